@@ -1,0 +1,51 @@
+"""The keys that say what drives a run and what it writes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from .keys import key
+from .values import Choice, File, FrameName, Number, OrAuto, Rectangle, Subset, Switch, Whole
+
+OUTPUTS = ("aligned", "denoised", "sparse", "report", "mean", "median", "mask")
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutputOptions:
+    """What is written."""
+
+    outputs: tuple[str, ...] = key(OUTPUTS[:4], Subset(OUTPUTS), "What to write, besides transforms.json.")
+    sparse: str = key(
+        "magnitude",
+        Choice(("magnitude", "signed")),
+        "The sparse layer as a picture (black is no error), or signed, as float32 TIFF.",
+    )
+    canvas: str = key(
+        "input",
+        Choice(("input", "common", "union")),
+        "The output's extent: a frame's size, what all good frames cover, or what any does.",
+    )
+    interpolation: str = key("cubic", Choice(("cubic", "linear", "nearest")), "How frames are resampled.")
+    fill: float = key(0.0, Number(), "The value of aligned pixels that come from outside a frame.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SteeringOptions:
+    """What drives the alignment."""
+
+    reference: str | None = key(
+        None, OrAuto(FrameName()), "The frame that stays still. auto is the batch's middle pose."
+    )
+    roi: tuple[int, int, int, int] | None = key(
+        None, OrAuto(Rectangle(), "none"), "The rectangle of the input frames that drives the alignment."
+    )
+    mask: Path | None = key(
+        None, OrAuto(File(), "none"), "An image of the frames' size: only its non-zero pixels drive it."
+    )
+    channel: int | None = key(None, OrAuto(Whole(least=0), "all"), "The channel that drives it, from 0.")
+    init: Path | None = key(None, OrAuto(File(), "none"), "A transforms.json with starting transforms.")
+    model: Path | None = key(
+        None, OrAuto(File(), "none"), "Align to a model that --save-model kept, and fit no new one."
+    )
+    skip_unreadable: bool = key(False, Switch(), "Go on past corrupt frames, and record them as skipped.")
