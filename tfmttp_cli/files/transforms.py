@@ -1,0 +1,260 @@
+"""transforms.json: what a run found. transforms.schema.json describes it for other programs."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from ..errors import TfmttpError
+from ..version import __version__
+from .text import read_text
+
+NAME = "transforms.json"
+FORMAT = "tfmttp-transforms"
+VERSION = 1
+MOST_BYTES = 2**30
+MOST_DEPTH = 32
+MOST_SIDE = 2**20
+
+Status = Literal["ok", "failed", "skipped"]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The parameters that the solver used, and how it ended."""
+
+    lambda_: float
+    p: float
+    rho: tuple[float, ...]
+    multi_rank: tuple[int, ...]
+    converged: bool
+
+
+@dataclass(frozen=True, kw_only=True, slots=True, eq=False)
+class FrameRecord:
+    """What became of one frame. Sizes are (width, height)."""
+
+    name: str
+    page: int | None = None
+    output: str | None = None
+    """Its file in each layer."""
+    size: tuple[int, int]
+    sha256: str | None = None
+    status: Status = "ok"
+    reason: str | None = None
+    quality: float = 1.0
+    matrix: np.ndarray
+    """3×3; maps an input pixel (x, y, 1) to an output pixel."""
+    shift: tuple[float, float]
+    degrees: float
+    scale: float
+
+    @property
+    def label(self) -> str:
+        return self.name if self.page is None else f"{self.name}:{self.page}"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Transforms:
+    method: str
+    transform: str
+    output_size: tuple[int, int]
+    fit: Fit | None
+    images: Sequence[FrameRecord]
+
+
+def write_transforms(path: Path, transforms: Transforms) -> None:
+    with path.open("w", encoding="utf-8", newline="\n") as file:
+        file.writelines(_lines(transforms))
+
+
+def _lines(transforms: Transforms) -> Iterator[str]:
+    """One frame a line, so that grep and diff work and a long run is never held twice."""
+    head = {
+        "format": FORMAT,
+        "version": VERSION,
+        "tool_version": __version__,
+        "method": transforms.method,
+        "transform": transforms.transform,
+        "output_size": plain_size(transforms.output_size),
+    }
+    if transforms.fit:
+        head["fit"] = plain_fit(transforms.fit)
+    yield "{\n"
+    yield from (f'  "{name}": {_json(value)},\n' for name, value in head.items())
+    yield '  "images": ['
+    for index, image in enumerate(transforms.images):
+        yield f"{',' if index else ''}\n    {_json(_plain_image(image))}"
+    yield "\n  ]\n}\n"
+
+
+def _json(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False, allow_nan=False)
+
+
+def plain_size(size: tuple[int, int]) -> dict[str, int]:
+    return {"width": int(size[0]), "height": int(size[1])}
+
+
+def plain_fit(fit: Fit) -> dict[str, Any]:
+    return {
+        "lambda": float(fit.lambda_),
+        "p": float(fit.p),
+        "rho": [float(rho) for rho in fit.rho],
+        "multi_rank": np.trim_zeros([int(rank) for rank in fit.multi_rank], "b"),
+        "converged": bool(fit.converged),
+    }
+
+
+def _plain_image(image: FrameRecord) -> dict[str, Any]:
+    entry = {
+        "name": image.name,
+        "page": image.page,
+        "output": image.output,
+        "size": plain_size(image.size),
+        "sha256": image.sha256,
+        "status": image.status,
+        "reason": image.reason,
+        "quality": _rounded(image.quality),
+        "matrix": (image.matrix + 0.0).tolist(),  # in full, so that `apply` repeats `aligned` exactly
+        "shift": [_rounded(value) for value in image.shift],
+        "degrees": _rounded(image.degrees),
+        "scale": _rounded(image.scale),
+    }
+    return {name: value for name, value in entry.items() if value is not None}
+
+
+def _rounded(value: float) -> float:
+    return round(float(value), 6) + 0.0  # adding zero turns -0.0 into 0.0
+
+
+def read_transforms(path: Path) -> Transforms:
+    """Read a transforms.json, or the one in a run's folder."""
+    if path.is_dir():
+        if not (path / NAME).exists():
+            raise TfmttpError(f"{path} has no {NAME}, so it is not a finished run. Give the --out of one.")
+        path = path / NAME
+    text = read_text(path, "transforms file", MOST_BYTES)
+    try:
+        return _transforms(_document(text))
+    except json.JSONDecodeError as error:
+        cause = f"line {error.lineno} is not valid JSON ({error.msg})"
+    except ValueError as error:
+        cause = str(error)
+    raise TfmttpError(f"Cannot use {path}: {cause}. Mend it, or give a {NAME} that `tfmttp align` wrote.")
+
+
+def _document(text: str) -> Any:
+    brackets = re.sub(r'"(?:[^"\\]++|\\.)*+"?|[^"\[\]{}]+', "", text).encode()
+    steps = np.where(np.isin(np.frombuffer(brackets, np.uint8), list(b"[{")), np.int8(1), np.int8(-1))
+    if steps.cumsum(dtype=np.int8).max(initial=0) > MOST_DEPTH:
+        raise ValueError(f"it nests deeper than the limit of {MOST_DEPTH} levels")
+    return json.loads(text, object_pairs_hook=_object)
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(entries := dict(pairs)) < len(pairs):
+        raise ValueError(f'"{Counter(name for name, _ in pairs).most_common(1)[0][0]}" is given twice')
+    return entries
+
+
+def _transforms(document: Any) -> Transforms:
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ValueError(f'its "format" is not "{FORMAT}"')
+    if (version := _field(document, "version", int | float)) != VERSION:
+        raise ValueError(
+            f"it is version {version} and this tfmttp reads {VERSION}, so it may need an upgrade"
+        )
+    output_size = _size(document, "output_size")
+    images = []
+    for index, entry in enumerate(_field(document, "images", list)):
+        try:
+            images.append(_image(entry, output_size))
+        except ValueError as error:
+            name = entry.get("name") if isinstance(entry, dict) else None
+            raise ValueError(f"in {name if isinstance(name, str) else f'image {index}'}, {error}") from None
+    if not images:
+        raise ValueError("it lists no images")
+    (name, _), count = Counter((image.name, image.page) for image in images).most_common(1)[0]
+    if count > 1:
+        raise ValueError(f"{name} is listed twice")
+    fit = _field(document, "fit", dict, None)
+    return Transforms(
+        method=_field(document, "method", str, "unknown"),
+        transform=_field(document, "transform", str, "projective"),
+        output_size=output_size,
+        fit=None if fit is None else read_fit(fit),
+        images=images,
+    )
+
+
+def read_fit(fit: dict[str, Any]) -> Fit:
+    return Fit(
+        lambda_=float(_numbers(fit, "lambda", ())),
+        p=float(_numbers(fit, "p", ())),
+        rho=tuple(_numbers(fit, "rho", (3,)).tolist()),
+        multi_rank=tuple(map(int, _numbers(fit, "multi_rank", (len(_field(fit, "multi_rank", list)),)))),
+        converged=_field(fit, "converged", bool),
+    )
+
+
+def _image(entry: Any, output_size: tuple[int, int]) -> FrameRecord:
+    """Only the name and the matrix are needed, so that other programs can write these files easily."""
+    if not isinstance(entry, dict):
+        raise ValueError("an object was expected")
+    matrix = _numbers(entry, "matrix", (3, 3))
+    if np.abs(matrix).max() > 1e12 or np.linalg.cond(matrix) > 1e15:
+        raise ValueError('"matrix" has no inverse')
+    if (status := _field(entry, "status", str, "ok")) not in ("ok", "failed", "skipped"):
+        raise ValueError('"status" must be ok, failed or skipped')
+    x, y = _numbers(entry, "shift", (2,), matrix[:2, 2].tolist()).tolist()
+    return FrameRecord(
+        name=_field(entry, "name", str),
+        page=_field(entry, "page", int, None),
+        output=_field(entry, "output", str, None),
+        size=_size(entry, "size") if "size" in entry else output_size,
+        sha256=_field(entry, "sha256", str, None),
+        status=status,
+        reason=_field(entry, "reason", str, None),
+        quality=float(_numbers(entry, "quality", (), 1)),
+        matrix=matrix,
+        shift=(x, y),
+        degrees=float(_numbers(entry, "degrees", (), 0)),
+        scale=float(_numbers(entry, "scale", (), 1)),
+    )
+
+
+def _field(entries: dict[str, Any], name: str, kind: Any, default: Any = ...) -> Any:
+    value = entries.get(name)
+    if value is None and default is not ...:
+        return default
+    if not isinstance(value, kind):
+        raise ValueError(f'"{name}" is {"missing" if value is None else "of the wrong type"}')
+    return value
+
+
+def _numbers(entries: dict[str, Any], name: str, shape: tuple[int, ...], default: Any = ...) -> np.ndarray:
+    raw = _field(entries, name, list | int | float, default)
+    try:
+        array = np.array(raw)
+    except ValueError:  # ragged
+        array = np.array(None)
+    if array.dtype.kind not in "if" or array.shape != shape or not np.isfinite(array).all():
+        wanted = f"{'×'.join(map(str, shape))} finite numbers" if shape else "a finite number"
+        raise ValueError(f'"{name}" must be {wanted}')
+    return array.astype(float)
+
+
+def _size(entries: dict[str, Any], name: str) -> tuple[int, int]:
+    size = _field(entries, name, dict)
+    width, height = (float(_numbers(size, side, ())) for side in ("width", "height"))
+    if not all(side.is_integer() and 1 <= side <= MOST_SIDE for side in (width, height)):
+        raise ValueError(f'the sides of "{name}" must be whole numbers from 1 to {MOST_SIDE}')
+    return int(width), int(height)

@@ -1,0 +1,1 @@
+"""Whole runs: what to compute, in which pieces, and where."""

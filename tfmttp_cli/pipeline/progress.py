@@ -1,0 +1,20 @@
+"""How a run tells of its progress without printing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+Advance = Callable[[float], object]
+"""Takes the amount of work that was just done."""
+
+
+class Progress:
+    """Hears everything and says nothing. The command line has a subclass that does."""
+
+    def detail(self, line: str) -> None:
+        pass
+
+    @contextmanager
+    def stage(self, title: str, total: int) -> Iterator[Advance]:
+        yield lambda amount: None
