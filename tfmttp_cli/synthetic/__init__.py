@@ -1,0 +1,1 @@
+"""Batches with a known truth, and scores against it: arrays in, arrays out."""
