@@ -1,0 +1,60 @@
+"""What a run tells its report."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+MOST_PREVIEWS = 32
+_MOST_FAILED_PREVIEWS = 6
+
+
+@dataclass(frozen=True)
+class FrameFacts:
+    label: str
+    status: str
+    """ok, failed or skipped."""
+    reason: str | None
+    quality: float
+    shift: tuple[float, float]
+    degrees: float
+
+
+@dataclass(frozen=True)
+class Preview:
+    """One frame's layers, each a `thumbnail` in the batch's units, NaN where missing."""
+
+    input: np.ndarray
+    aligned: np.ndarray
+    denoised: np.ndarray | None = None
+    sparse: np.ndarray | None = None
+    """The magnitude, taken before shrinking so that errors of opposite sign do not cancel."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    frames: Sequence[FrameFacts]
+    previews: Mapping[int, Preview]
+    """By index into `frames`, for those that `previewed_frames` names."""
+    converged: bool
+    history: Sequence[float]
+    """The objective after each step."""
+    multi_rank: Sequence[int]
+    parameters: Mapping[str, object]
+    """What the run chose, in the order to show."""
+
+
+def previewed_frames(statuses: Sequence[str]) -> list[int]:
+    """The frames that the report pictures: a few of the failed ones, and an even spread of the good."""
+    good = [index for index, status in enumerate(statuses) if status == "ok"]
+    failed = [index for index, status in enumerate(statuses) if status == "failed"]
+    failed = _spread(failed, max(_MOST_FAILED_PREVIEWS, MOST_PREVIEWS - len(good)))
+    return sorted(failed + _spread(good, MOST_PREVIEWS - len(failed)))
+
+
+def _spread(items: list[int], most: int) -> list[int]:
+    if len(items) <= most:
+        return items
+    return [items[round(place)] for place in np.linspace(0, len(items) - 1, most)]

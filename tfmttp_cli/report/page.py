@@ -1,0 +1,170 @@
+"""The page: its sections, filled into page.html."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Sequence
+from html import escape
+from pathlib import Path
+from string import Template
+
+from ..version import __version__
+from .charts import bar_chart, line_chart
+from .content import FrameFacts, Report
+from .pictures import Window, mean_of
+
+_MOST_ROWS = 500
+_MOST_NAMED = 8
+
+
+def write_report(path: Path, report: Report) -> None:
+    """Write the page. It holds no time or path, so equal runs give equal bytes."""
+    previews = report.previews.values()
+    window = Window.around(each.aligned if each.denoised is None else each.denoised for each in previews)
+    page = Template(_asset("page.html")).substitute(
+        style=_asset("page.css"),
+        script=_asset("page.js"),
+        version=__version__,
+        verdict=_verdict(report),
+        means=_means(report, window),
+        viewer_data=_viewer_data(report, window),
+        motion=_motion(report.frames),
+        table=_table(report.frames),
+        fit=_fit(report),
+        parameters="".join(
+            f"<div><dt>{_text(name)}</dt><dd>{_text(_spelt(value))}</dd></div>"
+            for name, value in report.parameters.items()
+        ),
+    )
+    path.write_bytes(page.encode())
+
+
+def _asset(name: str) -> str:
+    return Path(__file__).with_name(name).read_text(encoding="utf-8")
+
+
+def _visible(text: str) -> str:
+    """Spell out control characters, which could hide or reorder part of a file name."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def _text(text: str) -> str:
+    return escape(_visible(text))
+
+
+def _spelt(value: object) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_spelt, value))
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _verdict(report: Report) -> str:
+    total = len(report.frames)
+    lost = [frame for frame in report.frames if frame.status != "ok"]
+    good = total - len(lost)
+    level = "bad" if good <= len(lost) else "warn" if lost or not report.converged else "good"
+    headline = f"{good} of {total} frames aligned" if lost else f"All {total} frames aligned"
+    solver = (
+        "The solver converged."
+        if report.converged
+        else "The solver did not converge: check the pictures, or raise its iteration caps."
+    )
+    named = [
+        f"<li><b>{_text(frame.label)}</b> {frame.status}: {_text(frame.reason or '')}</li>"
+        for frame in lost[:_MOST_NAMED]
+    ]
+    if len(lost) > _MOST_NAMED:
+        named.append(f"<li>and {len(lost) - _MOST_NAMED} more</li>")
+    listed = f"<ul>{''.join(named)}</ul>" if named else ""
+    return f'<header id="verdict" class="{level}"><h1>{headline}</h1><p>{solver}</p>{listed}</header>'
+
+
+def _means(report: Report, window: Window) -> str:
+    good = [each for index, each in sorted(report.previews.items()) if report.frames[index].status == "ok"]
+    if not good:
+        return '<p class="note">No frame was aligned, so there is no mean.</p>'
+    means = {
+        "Before": mean_of([each.input for each in good]),
+        "After": mean_of([each.aligned for each in good]),
+    }
+    figures = "".join(
+        f'<figure><img src="{window.data_url(mean)}" alt="The mean {name.lower()} alignment">'
+        f"<figcaption>{name}</figcaption></figure>"
+        for name, mean in means.items()
+    )
+    total = sum(frame.status == "ok" for frame in report.frames)
+    which = f"the {total}" if len(good) == total else f"{len(good)} evenly spread of the {total}"
+    return (
+        f'<p class="note">The mean of {which} good frames. Sharper is better.</p>'
+        f'<div class="pair">{figures}</div>'
+    )
+
+
+def _viewer_data(report: Report, window: Window) -> str:
+    entries = []
+    for index, preview in sorted(report.previews.items()):
+        frame = report.frames[index]
+        layers = {
+            name: (window.for_errors() if name == "sparse" else window).data_url(image)
+            for name, image in vars(preview).items()
+            if image is not None
+        }
+        ok = frame.status == "ok"
+        facts = "shift {}, {} px · angle {}° · quality {}".format(*_figures(frame))
+        detail = facts if ok else _visible(f"{frame.status}: {frame.reason}")
+        entries.append(
+            {"index": index, "label": _visible(frame.label), "ok": ok, "detail": detail, "layers": layers}
+        )
+    # A "<" could end the script element that holds the data.
+    return json.dumps({"total": len(report.frames), "previews": entries}).replace("<", "\\u003c")
+
+
+def _figures(frame: FrameFacts) -> list[str]:
+    return [f"{value:z.2f}" for value in (*frame.shift, frame.degrees, frame.quality)]
+
+
+def _motion(frames: Sequence[FrameFacts]) -> str:
+    lost = [index for index, frame in enumerate(frames) if frame.status != "ok"]
+    # A lost frame's transform means nothing, and would set the scale of the charts.
+    x, y, angle = zip(
+        *((*frame.shift, frame.degrees) if frame.status == "ok" else (math.nan,) * 3 for frame in frames),
+        strict=True,
+    )
+    quality = [frame.quality for frame in frames]
+    return (
+        line_chart("Shift, pixels", {"x": x, "y": y}, "frame", covering=(-0.5, 0.5), marked=lost)
+        + line_chart("Angle, degrees", {"": angle}, "frame", covering=(-0.1, 0.1), marked=lost)
+        + line_chart("Quality", {"": quality}, "frame", covering=(0, 1), marked=lost)
+    )
+
+
+def _table(frames: Sequence[FrameFacts]) -> str:
+    numbered = list(enumerate(frames, 1))
+    title = "Every frame"
+    if len(frames) > _MOST_ROWS:
+        numbered.sort(key=lambda row: (row[1].status == "ok", row[1].quality))
+        title = f"The {_MOST_ROWS} worst frames (transforms.json has them all)"
+    rows = "".join(
+        f'<tr class="{frame.status}"><td>{number}<th>{_text(frame.label)}'
+        f"<td>{'<td>'.join(_figures(frame))}<th>{_text(frame.reason or frame.status)}"
+        for number, frame in numbered[:_MOST_ROWS]
+    )
+    return (
+        f'<details><summary>{title}</summary><div class="scroll"><table><thead><tr><td>#<th>frame<td>x<td>y'
+        f"<td>angle<td>quality<th>status<tbody>{rows}</table></div></details>"
+    )
+
+
+def _fit(report: Report) -> str:
+    convergence = (
+        line_chart("Convergence of the objective", {"": report.history}, "step")
+        if len(report.history)
+        else '<p class="note">No steps were recorded.</p>'
+    )
+    ranks = (
+        bar_chart("Multi-rank", report.multi_rank, "transformed slice")
+        if len(report.multi_rank)
+        else '<p class="note">No slice has a rank above zero.</p>'
+    )
+    return convergence + ranks
