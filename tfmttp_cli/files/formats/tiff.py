@@ -1,0 +1,206 @@
+"""Reading TIFF, one frame at a time, through tifffile."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+import tifffile
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
+
+from .. import limits
+from ..disk import file_version
+from ..frames import Frame, Layout
+from ..metadata import Metadata, upright_size
+from . import TRUNCATED, reason_for, tiff_tags
+from .samples import cmyk_to_rgb, is_grey, stretched
+from .tiff_layout import ABSENT, arrange, page_at
+
+_JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
+_KNOWN = (
+    PHOTOMETRIC.MINISWHITE,
+    PHOTOMETRIC.MINISBLACK,
+    PHOTOMETRIC.RGB,
+    PHOTOMETRIC.PALETTE,
+    PHOTOMETRIC.MASK,
+    PHOTOMETRIC.SEPARATED,
+    PHOTOMETRIC.YCBCR,
+)
+
+
+def probe(path: Path, file: BinaryIO) -> list[Frame]:
+    with _open(file) as tiff:
+        layout, offsets = arrange(tiff)
+        frames = []
+        for index in range(layout.frames):
+            place = tuple(offsets[page] for page in layout.pages(index))
+            frame = Frame(path, "tiff", page=index if layout.frame_axis else None, place=place, layout=layout)
+            try:
+                frames.append(_described(tiff, frame))
+            except Exception as error:
+                frames.append(replace(frame, problem=reason_for(error)))
+    kinds = {(frame.channels, frame.alpha, frame.dtype) for frame in frames if not frame.problem}
+    if len(kinds) > 1:
+        raise ValueError("its pages differ in depth or channels; save each kind as a stack of its own")
+    if not kinds:
+        raise ValueError(frames[0].problem)
+    return frames
+
+
+def channels_as_frames(frame: Frame) -> list[Frame]:
+    """The pages of a file whose only axis is labelled as channels, each as a frame."""
+    layout = replace(frame.layout, frame_axis="C")
+    return [
+        replace(frame, channels=1, page=page, place=(offset,), layout=layout)
+        for page, offset in enumerate(frame.place)
+    ]
+
+
+def decode(frame: Frame) -> tuple[np.ndarray, Metadata]:
+    with frame.path.open("rb") as file, _open(file) as tiff:
+        pages = [_page(tiff, frame.layout, offset) for offset in frame.place]
+        planes = [
+            _interpreted(page, _stored(tiff, page, offset if frame.layout.contiguous else None))
+            for page, offset in zip(pages, frame.place, strict=True)
+        ]
+        orientation = tiff_tags.orientation(pages[0])
+    pixels = planes[0] if len(planes) == 1 else np.concatenate(planes, axis=2)
+    return pixels, replace(file_metadata(frame.path), orientation=orientation)
+
+
+def file_metadata(path: Path) -> Metadata:
+    return _cached_metadata(path, file_version(path))
+
+
+@lru_cache(maxsize=8)
+def _cached_metadata(path: Path, version: object) -> Metadata:
+    with path.open("rb") as file, _open(file) as tiff:
+        return tiff_tags.read(tiff, file)
+
+
+@contextmanager
+def _open(file: BinaryIO) -> Iterator[tifffile.TiffFile]:
+    file.seek(0)
+    # Each file stands alone, and opening one must not load all its pages, as these flags would.
+    flags = {"is_lsm": False, "is_ndpi": False, "is_mmstack": False, "is_ndtiff": False}
+    with tifffile.TiffFile(file, name="image.tif", _multifile=False, **flags) as tiff:  # type: ignore[arg-type]
+        if not tiff.pages:
+            raise ValueError(TRUNCATED)
+        yield tiff
+
+
+def _page(tiff: tifffile.TiffFile, layout: Layout, offset: int) -> tifffile.TiffPage:
+    return tiff.pages.first if layout.contiguous else page_at(tiff, offset)
+
+
+def _described(tiff: tifffile.TiffFile, frame: Frame) -> Frame:
+    if ABSENT in frame.place:
+        raise ValueError(TRUNCATED)
+    file_bytes = tiff.filehandle.size
+    pages = [_page(tiff, frame.layout, offset) for offset in frame.place]
+    for page, offset in zip(pages, frame.place, strict=True):
+        limits.check_frame(page.imagewidth, page.imagelength, page.samplesperpixel * len(pages), file_bytes)
+        _check_page(page, file_bytes)
+        if frame.layout.contiguous and offset + page.nbytes > file_bytes:
+            raise ValueError(TRUNCATED)
+    page = pages[0]
+    if any((other.shape, other.dtype) != (page.shape, page.dtype) for other in pages):
+        raise ValueError("its channels differ in size or depth")
+    sample = _interpreted(page, np.zeros((1, 1, page.samplesperpixel), page.dtype))
+    if len(pages) > 1 and sample.shape[2] > 1:
+        raise ValueError("it has several channels, each in colour; save each channel as a stack of its own")
+    alpha = _alpha_sample(page) is not None
+    return replace(
+        frame,
+        size=upright_size(page.imagewidth, page.imagelength, tiff_tags.orientation(page)),
+        channels=len(pages) * sample.shape[2] - alpha,
+        dtype=sample.dtype.name,
+        alpha=alpha,
+    )
+
+
+def _check_page(page: tifffile.TiffPage, file_bytes: int) -> None:
+    if page.dtype is None or page.dtype.kind not in "buif":
+        raise ValueError("its samples are neither whole nor real numbers")
+    if page.imagedepth > 1:
+        raise ValueError("its pages are volumes; save it as a stack of flat pages")
+    if page.photometric not in _KNOWN:
+        name = getattr(page.photometric, "name", page.photometric)
+        raise ValueError(f"its colour space is {name}; save it as grey or RGB")
+    if page.is_tiled:
+        limits.check_frame(page.tilewidth, page.tilelength, page.samplesperpixel, file_bytes)
+    pieces = list(zip(page.dataoffsets, page.databytecounts, strict=False))
+    if len(pieces) < np.prod(page.chunked) or any(start + length > file_bytes for start, length in pieces):
+        raise ValueError(TRUNCATED)
+    if (
+        page.compression == COMPRESSION.NONE
+        and not page.is_subsampled
+        and all(length for _, length in pieces)
+    ):
+        stored = sum(length for _, length in pieces)
+        least = page.size * float(np.mean(page.bitspersample)) / 8
+        limits.check_room(page.imagewidth, page.imagelength, least, min(stored, file_bytes))
+
+
+def _stored(tiff: tifffile.TiffFile, page: tifffile.TiffPage, data_offset: int | None) -> np.ndarray:
+    """(height, width, samples)."""
+    if data_offset is None:
+        values = page.asarray(maxworkers=1)
+    else:
+        tiff.filehandle.seek(data_offset)
+        values = tiff.filehandle.read_array(np.dtype(page.dtype).newbyteorder(tiff.byteorder), page.size)
+    planes, _, height, width, interleaved = page.shaped
+    return np.moveaxis(values.reshape(planes, height, width, interleaved), 0, 2).reshape(height, width, -1)
+
+
+def _alpha_sample(page: tifffile.TiffPage) -> int | None:
+    for index, meaning in enumerate(page.extrasamples, page.samplesperpixel - len(page.extrasamples)):
+        if meaning in (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA) and index > 0:
+            return index
+    return None
+
+
+def _interpreted(page: tifffile.TiffPage, samples: np.ndarray) -> np.ndarray:
+    """The samples as grey, RGB or plain channels, with alpha last."""
+    bits = page.bitspersample if isinstance(page.bitspersample, int) else 8
+    indexed = page.photometric == PHOTOMETRIC.PALETTE and not tiff_tags.has_display_table(page)
+    if bits < 8 and not indexed:
+        samples, bits = stretched(samples, 2**bits - 1), 8
+    at = _alpha_sample(page)
+    colour = samples if at is None else np.delete(samples, at, axis=2)
+    if indexed:
+        colour = _palette(page)[colour[..., 0].astype(np.uint16)]
+    elif page.photometric == PHOTOMETRIC.MINISWHITE:
+        white = {"u": 2**bits - 1, "i": -1, "f": 1}[colour.dtype.kind]
+        colour = white - colour
+    elif page.photometric == PHOTOMETRIC.SEPARATED and colour.shape[2] == 4 and colour.dtype.kind == "u":
+        colour = cmyk_to_rgb(colour)
+    elif page.photometric == PHOTOMETRIC.YCBCR and page.compression not in _JPEG and colour.shape[2] == 3:
+        colour = _ycbcr_to_rgb(colour)
+    return colour if at is None else np.dstack([colour, samples[..., at]])
+
+
+def _palette(page: tifffile.TiffPage) -> np.ndarray:
+    if page.colormap is None:
+        raise ValueError("it is corrupt: its palette is missing")
+    colours = page.colormap.T
+    # Tables are meant to have 16 bits, but nearly all hold 8, in the high byte, the low byte or both.
+    high, low = colours >> 8, colours & 255
+    if not high.any():
+        colours = low.astype(np.uint8)
+    elif page.bitspersample <= 8 or not low.any() or (low == high).all():
+        colours = high.astype(np.uint8)
+    return colours[:, :1] if is_grey(colours) else colours
+
+
+def _ycbcr_to_rgb(samples: np.ndarray) -> np.ndarray:
+    if samples.dtype != np.uint8:
+        raise ValueError("its colour space is YCbCr of more than 8 bits; save it as RGB")
+    import cv2
+
+    return cv2.cvtColor(np.ascontiguousarray(samples[..., [0, 2, 1]]), cv2.COLOR_YCrCb2RGB)

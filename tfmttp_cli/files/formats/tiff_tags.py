@@ -1,0 +1,138 @@
+"""Calibration, colour and EXIF in a TIFF's tags."""
+
+from __future__ import annotations
+
+import re
+import struct
+import warnings
+from contextlib import suppress
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, BinaryIO
+from xml.etree import ElementTree
+
+import tifffile
+from tifffile import EXTRASAMPLE, PHOTOMETRIC
+
+from ..metadata import INCH, Metadata, exif_fields, resolution_of
+
+# Make, model, date, artist and copyright: the part of EXIF that lies among a TIFF's own tags.
+_TEXT_TAGS = (271, 272, 306, 315, 33432)
+# The directories of camera settings and of GPS.
+_EXIF_DIRECTORIES = (34665, 34853)
+# Maker notes and the interoperability directory hold offsets, which would be wrong in another file.
+_UNMOVABLE_TAGS = (37500, 40965)
+_ICC_TAG, _NO_DATA_TAG = 34675, 42113
+# The writer derives these from the stack. Overlays mark places that the alignment moves.
+_IMAGEJ_DROPPED = {
+    "ImageJ",
+    "images",
+    "channels",
+    "slices",
+    "frames",
+    "hyperstack",
+    "order",
+    "ROI",
+    "Overlays",
+}
+_OME_CALIBRATION = re.compile("(PhysicalSize[XYZ]|TimeIncrement)(Unit)?")
+
+warnings.filterwarnings("ignore", module=r"PIL\.")
+
+
+def orientation(page: tifffile.TiffPage) -> int:
+    code = page.tags.valueof(274, 1)
+    return int(code) if code in range(1, 9) else 1
+
+
+def has_display_table(page: tifffile.TiffPage) -> bool:
+    """ImageJ saves grey data with the colours that it was shown in: the indices are the measurements."""
+    return page.photometric == PHOTOMETRIC.PALETTE and page.parent.pages.first.is_imagej
+
+
+def read(tiff: tifffile.TiffFile, file: BinaryIO) -> Metadata:
+    page = tiff.pages.first
+    samples: dict[str, Any] = {}
+    if page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE):
+        samples["photometric"] = "minisblack"
+    if has_display_table(page):
+        samples["colormap"] = page.colormap
+    if EXTRASAMPLE.ASSOCALPHA in page.extrasamples:
+        samples["alpha"] = "assocalpha"
+    fields: dict[str, Any] = {"tiff": samples, "orientation": orientation(page)}
+    # Damaged metadata costs only itself.
+    with suppress(Exception):
+        across, down = (Fraction(*page.tags.valueof(code)) for code in (282, 283))
+        fields.update(resolution=resolution_of(across, down), unit=int(page.tags.valueof(296, INCH)))
+    with suppress(Exception):
+        fields["no_data"] = float(page.tags.valueof(_NO_DATA_TAG))
+    if isinstance(icc := page.tags.valueof(_ICC_TAG), bytes):
+        fields["icc"] = icc
+    if any(code in page.tags for code in _TEXT_TAGS + _EXIF_DIRECTORIES):
+        with suppress(Exception):
+            fields["exif"] = exif_fields(_exif_block(file))["exif"]
+    with suppress(Exception):
+        if page.is_ome:
+            fields["ome"] = _ome_calibration(page.description)
+        elif page.is_imagej:
+            said = tiff.imagej_metadata or {}
+            fields["imagej"] = {key: value for key, value in said.items() if key not in _IMAGEJ_DROPPED}
+    return Metadata(**fields)
+
+
+def exif_tags(exif: bytes) -> tuple[list[tuple[Any, ...]], dict[int, dict[int, Any]]]:
+    """Tags for tifffile to write, and the directories for `attach_exif` to add."""
+    from PIL import Image
+
+    parsed = Image.Exif()
+    parsed.load(exif)
+    tags: list[tuple[Any, ...]] = [
+        (code, "s", 0, parsed[code].encode("latin-1", "replace"), True)
+        for code in _TEXT_TAGS
+        if isinstance(parsed.get(code), str)
+    ]
+    directories = {code: entries for code in _EXIF_DIRECTORIES if (entries := _directory(parsed, code))}
+    # tifffile refuses to write a pointer to a directory, so the code before it holds its place.
+    return tags + [(code - 1, "I", 1, 0, True) for code in directories], directories
+
+
+def attach_exif(path: Path, directories: dict[int, dict[int, Any]]) -> None:
+    from PIL.TiffImagePlugin import ImageFileDirectory_v2
+
+    with tifffile.TiffFile(path) as tiff:
+        entries = {code: tiff.pages.first.tags[code - 1].offset for code in directories}
+    with path.open("r+b") as file:
+        for code, values in directories.items():
+            directory = ImageFileDirectory_v2(prefix=b"II", group=code)
+            directory.update(values)
+            start = (file.seek(0, 2) + 1) // 2 * 2
+            file.seek(start)
+            file.write(directory.tobytes(start))
+            file.seek(entries[code])
+            file.write(struct.pack("<HHII", code, 4, 1, start))
+
+
+def _directory(exif: Any, code: int) -> dict[int, Any]:
+    return {tag: value for tag, value in exif.get_ifd(code).items() if tag not in _UNMOVABLE_TAGS}
+
+
+def _exif_block(file: BinaryIO) -> bytes:
+    from PIL import Image
+
+    source, kept = Image.Exif(), Image.Exif()
+    file.seek(0)
+    source.load_from_fp(file)
+    kept.update({code: source[code] for code in _TEXT_TAGS if code in source})
+    kept.update({code: _directory(source, code) for code in _EXIF_DIRECTORIES if code in source})
+    return kept.tobytes()
+
+
+def _ome_calibration(xml: str) -> dict[str, Any]:
+    pixels = ElementTree.fromstring(xml).find(".//{*}Pixels")
+    if pixels is None:
+        return {}
+    kept: dict[str, Any] = {key: value for key, value in pixels.items() if _OME_CALIBRATION.fullmatch(key)}
+    channels = [channel.get("Name") for channel in pixels.findall("{*}Channel")]
+    if channels and all(channels):
+        kept["Channel"] = {"Name": channels}
+    return kept

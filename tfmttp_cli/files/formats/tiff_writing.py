@@ -1,0 +1,127 @@
+"""Writing TIFF. A file is laid out empty and uncompressed, so that its pages can be filled in any order."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from ..frames import Layout
+from ..metadata import Metadata
+from . import tiff_tags
+
+_LARGEST_CLASSIC_FILE = 2**32 - 2**25
+_TAG_BYTES_PER_PAGE = 512
+
+# Past 4 GB, an ImageJ stack has tags for its first page alone, as ImageJ itself writes it.
+warnings.filterwarnings("ignore", message=".*truncating ImageJ file")
+
+
+@dataclass(frozen=True)
+class TiffPlan:
+    size: tuple[int, int]
+    channels: int
+    alpha: bool
+    dtype: str
+    layout: Layout
+
+    @property
+    def samples(self) -> int:
+        """Channels within one page."""
+        return (self.channels + self.alpha) // len(self.layout.pages(0))
+
+    @property
+    def page_bytes(self) -> int:
+        return math.prod(self.size) * self.samples * np.dtype(self.dtype).itemsize
+
+
+def lay_out(path: Path, plan: TiffPlan, metadata: Metadata) -> int:
+    """Writes a file of zeros, and returns the offset of its first pixel."""
+    width, height = plan.size
+    samples = (plan.samples,) if plan.samples > 1 else ()
+    pages = math.prod(plan.layout.shape)
+    colours = plan.samples - plan.alpha
+    rgb = colours >= 3 and metadata.tiff.get("photometric") is None
+    extras = ["unspecified"] * (colours - (3 if rgb else 1)) + [
+        metadata.tiff.get("alpha", "unassalpha")
+    ] * plan.alpha
+    flavour = _flavour(plan, metadata, rgb)
+    big = pages * (plan.page_bytes + _TAG_BYTES_PER_PAGE) > _LARGEST_CLASSIC_FILE and not flavour.get(
+        "imagej"
+    )
+    tags, directories = tiff_tags.exif_tags(metadata.exif) if metadata.exif and not big else ([], {})
+    if metadata.resolution:
+        flavour.update(resolution=tuple(map(_rational, metadata.resolution)), resolutionunit=metadata.unit)
+    if flavour.get("imagej") and plan.dtype == "uint8" and "colormap" in metadata.tiff:
+        flavour["colormap"] = metadata.tiff["colormap"]
+    else:
+        flavour["photometric"] = "rgb" if rgb else "minisblack"
+    placed = tifffile.imwrite(
+        path,
+        shape=(*plan.layout.shape, height, width, *samples),
+        dtype=plan.dtype,
+        byteorder="<",
+        bigtiff=big,
+        planarconfig="contig" if samples else None,
+        extrasamples=extras or None,
+        iccprofile=metadata.profile_for(3 if rgb else 1),
+        extratags=tags,
+        returnoffset=True,
+        **flavour,
+    )
+    if directories:
+        tiff_tags.attach_exif(path, directories)
+    assert placed is not None
+    return placed[0]
+
+
+def first_pixel(path: Path) -> int:
+    with tifffile.TiffFile(path) as tiff:
+        return tiff.pages.first.dataoffsets[0]
+
+
+def fill_frame(path: Path, start: int, layout: Layout, frame: int, pixels: np.ndarray) -> None:
+    pages = layout.pages(frame)
+    with path.open("r+b") as file:
+        for page, plane in zip(pages, np.split(pixels, len(pages), axis=2), strict=True):
+            file.seek(start + page * plane.nbytes)
+            file.write(np.ascontiguousarray(plane, plane.dtype.newbyteorder("<")).data)
+
+
+def _flavour(plan: TiffPlan, metadata: Metadata, rgb: bool) -> dict[str, Any]:
+    """Arguments that make the file OME, ImageJ or plain, as its input was, where that flavour can hold it."""
+    axes = plan.layout.axes + ("YXS" if plan.samples > 1 else "YX")
+    if metadata.ome is not None and plan.dtype not in ("float16", "int64", "uint64"):
+        # The identifier would otherwise come from the clock.
+        said = {
+            **metadata.ome,
+            "axes": axes.replace("I", "T"),
+            "UUID": "00000000-0000-0000-0000-000000000000",
+        }
+        names = said.get("Channel", {}).get("Name", [])
+        if len(names) != dict(zip(plan.layout.axes, plan.layout.shape, strict=True)).get("C", 1):
+            said.pop("Channel", None)
+        return {"ome": True, "metadata": said}
+    if metadata.imagej is not None and (
+        plan.dtype in ("uint8", "uint16", "int16", "float32")
+        if plan.samples == 1
+        else rgb and plan.dtype == "uint8" and plan.samples == 3
+    ):
+        return {"imagej": True, "metadata": {**metadata.imagej, "axes": axes.replace("I", "Z")}}
+    calibration = {
+        key: value for key, value in (metadata.imagej or {}).items() if isinstance(value, str | float)
+    }
+    return {"ome": False, "metadata": {**calibration, "axes": axes}}
+
+
+def _rational(value: Fraction) -> tuple[int, int]:
+    most = 2**32 - 1
+    if max(value.numerator, value.denominator) > most:
+        value = min(value, Fraction(most)).limit_denominator(max(most // math.ceil(value), 1))
+    return value.numerator, value.denominator

@@ -1,0 +1,203 @@
+"""Video, through PyAV.
+
+Containers miscount their frames and seek inexactly. So `probe` decodes a video once, and notes each frame's
+time stamp and checksum. If a seek leads to a frame that does not match, decoding starts again.
+"""
+
+from __future__ import annotations
+
+import io
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from ...errors import TfmttpError
+from .. import limits
+from ..frames import Frame
+from ..metadata import Metadata, upright_size
+from . import TRUNCATED
+from .cursors import Cursors
+from .samples import is_grey
+
+try:
+    import av
+except ImportError as error:
+    raise TfmttpError(
+        "Reading video needs PyAV, which is not installed. "
+        "Run `pip install av`, or install tfmttp with its extra: `pip install '.[video]'` in its folder."
+    ) from error
+
+# A playlist under a video's name must not make FFmpeg open other files or addresses.
+_CONTAINERS = "avi,mov,matroska,mpeg,mpegvideo,mpegts,asf,flv,ogg,yuv4mpegpipe,ser"
+_DECODING = {"max_pixels": str(limits.MAX_PIXELS), "err_detect": "crccheck"}
+_ORIENTATIONS = {90: 8, 180: 3, 270: 6}
+_NO_STAMP = -(2**63)
+_PIXEL_FORMATS = {
+    (1, "uint8"): "gray",
+    (1, "uint16"): "gray16le",
+    (3, "uint8"): "rgb24",
+    (3, "uint16"): "rgb48le",
+}
+
+
+def probe(path: Path, file: BinaryIO) -> list[Frame]:
+    frames: list[Frame] = []
+    key_page, damaged = 0, False
+    file_bytes = file.seek(0, io.SEEK_END)
+    cursor = _Cursor(path)
+    try:
+        for page, image in enumerate(cursor.images):
+            limits.check_count(page + 1)
+            if image is not None and image.key_frame:
+                key_page, damaged = page, False
+            # Later frames are predicted from a damaged one, up to the next key frame.
+            damaged = damaged or image is None or image.is_corrupt
+            if image is None or damaged:
+                frames.append(Frame(path, "video", page=page, problem="it is corrupt or truncated"))
+                continue
+            size = upright_size(image.width, image.height, _orientation(image))
+            limits.check_frame(*size, 3, file_bytes)
+            place = (key_page, _stamp(image), _checksum(image))
+            frames.append(Frame(path, "video", size, *_samples(image), page=page, place=place))
+    finally:
+        cursor.close()
+    if not frames:
+        raise ValueError("it holds no frames")
+    if _declared_bytes(file, file_bytes) > file_bytes and not frames[-1].problem:
+        frames.append(Frame(path, "video", page=len(frames), problem=TRUNCATED))
+    return frames
+
+
+def decode(frame: Frame) -> tuple[np.ndarray, Metadata]:
+    page = frame.page or 0
+    with _CURSORS.before(frame.path, page) as cursor:
+        image = cursor.fetch(page, *frame.place)
+        pixels = image.to_ndarray(format=_PIXEL_FORMATS[frame.channels, frame.dtype]).copy()
+    return pixels, Metadata(orientation=_orientation(image))
+
+
+class _Cursor:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._open()
+
+    def _open(self) -> None:
+        self._container = av.open(
+            f"file:{self._path}",
+            options=_DECODING,
+            container_options={"format_whitelist": _CONTAINERS},
+            metadata_errors="replace",
+        )
+        try:
+            if not self._container.streams.video:
+                raise ValueError("it holds no video")
+            self._stream = self._container.streams.best("video") or self._container.streams.video[0]
+            codec = self._stream.codec_context
+            if not isinstance(codec, av.VideoCodecContext):
+                raise ValueError("PyAV has no decoder for its codec")
+        except ValueError:
+            self.close()
+            raise
+        codec.thread_count = 1
+        codec.options = dict(_DECODING)
+        self.images = self._decoded()
+        self.position = 0
+
+    def close(self) -> None:
+        self._container.close()
+
+    def fetch(self, page: int, key_page: int, stamp: int, checksum: int) -> av.VideoFrame:
+        can_skip = key_page > self.position and stamp != _NO_STAMP
+        image = self._seek(stamp) if can_skip else self._advance(page)
+        if image is None or (_stamp(image), _checksum(image)) != (stamp, checksum):
+            self.close()
+            self._open()
+            image = self._advance(page)
+            if image is None or _checksum(image) != checksum:
+                raise ValueError("it changed while it was being read")
+        self.position = page + 1
+        return image
+
+    def _advance(self, page: int) -> av.VideoFrame | None:
+        for _ in range(page - self.position):
+            next(self.images, None)
+        return next(self.images, None)
+
+    def _seek(self, stamp: int) -> av.VideoFrame | None:
+        try:
+            self._container.seek(stamp, stream=self._stream)
+        except av.FFmpegError:
+            return None
+        self.images = self._decoded()
+        return next((image for image in self.images if image is not None and _stamp(image) >= stamp), None)
+
+    def _decoded(self) -> Iterator[av.VideoFrame | None]:
+        """The frames from here on, with None for each that is lost."""
+        for packet in self._container.demux(self._stream):
+            if packet.is_corrupt:
+                yield None
+            elif packet.size or packet.dts is None:  # an empty packet with a time is a dropped frame
+                try:
+                    yield from (image for image in packet.decode() if isinstance(image, av.VideoFrame))
+                except av.FFmpegError:
+                    yield None
+
+
+_CURSORS = Cursors(_Cursor)
+
+
+def _stamp(image: av.VideoFrame) -> int:
+    return _NO_STAMP if image.pts is None else image.pts
+
+
+def _checksum(image: av.VideoFrame) -> int:
+    """Of the first plane, without the padding at the end of its rows."""
+    plane, layout = image.planes[0], image.format
+    bits = sum(component.bits for component in layout.components if component.plane == 0)
+    width = min(plane.width * bits // 8, abs(plane.line_size))
+    if plane.line_size < 0:  # stored bottom up
+        return zlib.crc32(image.to_ndarray(format="gray").tobytes())
+    rows = np.frombuffer(memoryview(plane), np.uint8).reshape(plane.height, -1)
+    return zlib.crc32(rows[:, :width].tobytes())
+
+
+def _orientation(image: av.VideoFrame) -> int:
+    return _ORIENTATIONS.get(round(image.rotation) % 360, 1)
+
+
+def _samples(image: av.VideoFrame) -> tuple[int, str]:
+    """Channels and dtype."""
+    layout = image.format
+    if layout.has_palette:
+        return 1 if is_grey(np.frombuffer(bytes(image.planes[1]), np.uint8).reshape(-1, 4)) else 3, "uint8"
+    deep = layout.components[0].bits > 8 or "16" in layout.name.partition("bayer")[2]
+    return 1 if len(layout.components) < 3 else 3, "uint16" if deep else "uint8"
+
+
+def _declared_bytes(file: BinaryIO, file_bytes: int) -> int:
+    """The length that an AVI, MP4 or Matroska file gives itself. FFmpeg ends a cut one without a word."""
+    file.seek(0)
+    start = file.read(256)
+    if start.startswith(b"\x1aE\xdf\xa3") and (segment := start.find(b"\x18S\x80g")) > 0:
+        digits = 9 - start[segment + 4].bit_length()
+        unknown = (1 << 7 * digits) - 1
+        length = int.from_bytes(start[segment + 4 : segment + 4 + digits]) & unknown
+        return 0 if length == unknown else segment + 4 + digits + length
+    end = 0
+    while end + 8 <= file_bytes:
+        file.seek(end)
+        box = file.read(16)
+        if box.startswith(b"RIFF"):
+            length = int.from_bytes(box[4:8], "little")
+            length = 0 if length in (0, 2**32 - 1) else 8 + length  # written to a pipe, it has none
+        elif start[4:8] == b"ftyp" and box[4:8].isalpha():
+            length = int.from_bytes(box[8:16] if box.startswith(b"\0\0\0\1") else box[:4])
+        else:
+            break
+        if length < 8:
+            break
+        end += length
+    return end

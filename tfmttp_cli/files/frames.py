@@ -1,0 +1,114 @@
+"""A frame as its file's header describes it, and the same frame once read."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..errors import TfmttpError
+from .metadata import Metadata
+from .names import numbered, printable, spelt
+
+if TYPE_CHECKING:
+    import numpy as np
+
+
+class UnreadableError(TfmttpError):
+    """A file or one of its frames cannot be read. `reason` says why, without a path."""
+
+    def __init__(self, label: str, reason: str, skippable: bool = True) -> None:
+        super().__init__(label, reason, skippable)
+        self.label, self.reason, self.skippable = label, reason, skippable
+
+    def __str__(self) -> str:
+        remedy = ", or pass --skip-unreadable to go on without it" if self.skippable else ""
+        return f"Cannot read {self.label}: {self.reason}. Replace it{remedy}."
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the pages of a TIFF are arranged."""
+
+    axes: str = ""
+    """One letter for each axis that runs over pages, slowest first; none for a single page."""
+    shape: tuple[int, ...] = ()
+    frame_axis: str = ""
+    """The axis of the frames. Any other one runs over channels."""
+    contiguous: bool = False
+    """The pages lie one after the other, and only the first is sure to have tags."""
+
+    @property
+    def frames(self) -> int:
+        return self.shape[self.axes.index(self.frame_axis)] if self.frame_axis else 1
+
+    def pages(self, frame: int) -> range:
+        """The pages that hold a frame, one for each channel if channels have pages."""
+        if len(self.axes) < 2:
+            return range(frame, frame + 1) if self.frame_axis else range(self.shape[0] if self.axes else 1)
+        outer, inner = self.shape
+        if self.axes[0] == self.frame_axis:
+            return range(frame * inner, (frame + 1) * inner)
+        return range(frame, outer * inner, inner)
+
+
+@dataclass(frozen=True, slots=True)
+class Frame:
+    """Enough to read one frame in any process, and to name its outputs."""
+
+    path: Path
+    format: str = ""
+    """The module of `formats` that reads it."""
+    size: tuple[int, int] = (0, 0)
+    """Width and height, upright."""
+    channels: int = 1
+    """Without alpha."""
+    dtype: str = "uint8"
+    alpha: bool = False
+    page: int | None = None
+    place: tuple[int, ...] = ()
+    """Where its format finds it in the file."""
+    layout: Layout = Layout()
+    problem: str | None = None
+    """Why it cannot be read, if that is known already."""
+    name: str = ""
+    stem: str = ""
+
+    @property
+    def is_tiff(self) -> bool:
+        return self.format == "tiff"
+
+    @property
+    def label(self) -> str:
+        return printable(self.name or self.path) + ("" if self.page is None else f":{self.page}")
+
+    @property
+    def output(self) -> str:
+        """Its file in a layer, as transforms.json spells it."""
+        return spelt(self.output_file())
+
+    def output_file(self, as_tiff: bool = False) -> str:
+        if self.is_tiff:
+            return f"{self.stem}.tif"
+        stem = self.stem if self.page is None else numbered(self.stem, self.page)
+        return stem + (".tif" if as_tiff else ".png")
+
+
+@dataclass(frozen=True)
+class Picture:
+    pixels: np.ndarray
+    """(height, width, channels), upright, in native byte order; colour is RGB, and alpha comes last."""
+    missing: np.ndarray | None = None
+    """(height, width), true where a pixel is transparent or has no value; None if there is no such pixel."""
+    alpha: bool = False
+    metadata: Metadata = field(default_factory=Metadata)
+
+    @property
+    def colour(self) -> np.ndarray:
+        """The pixels without alpha."""
+        return self.pixels[..., :-1] if self.alpha else self.pixels
+
+    def sha256(self) -> str:
+        little_endian = self.pixels.astype(self.pixels.dtype.newbyteorder("<"), order="C", copy=False)
+        return hashlib.sha256(little_endian.data).hexdigest()

@@ -1,0 +1,63 @@
+"""From a file to its frames, and from a frame to its pixels."""
+
+from __future__ import annotations
+
+import stat
+from pathlib import Path
+
+import numpy as np
+
+from . import formats
+from .frames import Frame, Picture, UnreadableError
+
+
+def probe_file(path: Path) -> list[Frame]:
+    """The frames of a file, from its headers. One that cannot be read has a `problem`."""
+    name = "tiff" if path.suffix.lower() in (".tif", ".tiff") else "unknown"
+    try:
+        if not stat.S_ISREG(path.stat().st_mode):
+            raise ValueError("it is not a regular file")
+        with path.open("rb") as file:
+            start = file.read(32)
+            if not start:
+                raise ValueError("it is empty")
+            if (found := formats.identify(path, start)) is None:
+                raise ValueError(f"it is not a {formats.NAMES} image")
+            name = found
+            return formats.reader(name).probe(path, file)
+    except Exception as error:
+        return [Frame(path, name, problem=formats.reason_for(error))]
+
+
+def read_frame(frame: Frame) -> Picture:
+    """Safe from any thread, in any order."""
+    if frame.problem:
+        raise UnreadableError(frame.label, frame.problem)
+    try:
+        stored, metadata = formats.reader(frame.format).decode(frame)
+    except Exception as error:
+        raise UnreadableError(frame.label, formats.reason_for(error)) from error
+    pixels = _upright(np.atleast_3d(stored), metadata.orientation)
+    if (pixels.shape, pixels.dtype.name) != ((*frame.size[::-1], frame.channels + frame.alpha), frame.dtype):
+        raise UnreadableError(frame.label, "its pixels do not match its header, or it changed during the run")
+    pixels = np.require(pixels, frame.dtype, ["C_CONTIGUOUS", "WRITEABLE"])
+    return Picture(pixels, _missing(pixels, frame, metadata.no_data), frame.alpha, metadata.upright())
+
+
+def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
+    if orientation > 4:
+        pixels = pixels.swapaxes(0, 1)
+    return pixels[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
+
+
+def _missing(pixels: np.ndarray, frame: Frame, no_data: float | None) -> np.ndarray | None:
+    marks = []
+    if frame.alpha:
+        marks.append(pixels[..., -1] == 0)
+    if pixels.dtype.kind == "f":
+        marks.append(~np.isfinite(pixels).all(axis=2))
+    if no_data is not None:
+        with np.errstate(over="ignore"):
+            marks.append((pixels[..., : frame.channels] == no_data).all(axis=2))
+    missing = np.logical_or.reduce(marks)
+    return missing if missing.any() else None
