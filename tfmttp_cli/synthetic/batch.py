@@ -24,10 +24,11 @@ class Batch:
     def __init__(self, pictures: Sequence[np.ndarray], recipe: Recipe) -> None:
         height, width = pictures[0].shape[:2]
         self.recipe = recipe
+        self.count = recipe.frames or (len(pictures) if len(pictures) > 1 else 20)
         self.size: Size = recipe.size or (width, height)
         depth = recipe.depth or (8 if all(picture.dtype == np.uint8 for picture in pictures) else 16)
         self.dtype = np.dtype(f"uint{depth}")
-        self.matrices = np.array([self._motion(index) for index in range(recipe.frames)])
+        self.matrices = np.array([self._motion(index) for index in range(self.count)])
         self._peak = 2**depth - 1
         self._shape = (self.size[1], self.size[0], *pictures[0].shape[2:])
         self._crop = translation((width - self.size[0]) // 2, (height - self.size[1]) // 2)
@@ -35,11 +36,11 @@ class Batch:
             Surface(
                 np.atleast_3d(picture) / (np.iinfo(picture.dtype).max if picture.dtype.kind == "u" else 1)
             )
-            for picture in pictures[: recipe.frames]
+            for picture in pictures[: self.count]
         ]
 
     def frames(self) -> list[np.ndarray]:
-        return [self.frame(index) for index in range(self.recipe.frames)]
+        return [self.frame(index) for index in range(self.count)]
 
     def frame(self, index: int) -> np.ndarray:
         """What the camera recorded."""
@@ -68,7 +69,7 @@ class Batch:
         recipe = self.recipe
         bounds = np.array([recipe.shift, recipe.shift, np.radians(recipe.degrees), *[recipe.deform] * 5])
         drawn = self._random(_MOTION, index).uniform(-1, 1, 8) * bounds
-        drawn[:2] += np.array([0.8, 0.6]) * recipe.drift * (index / max(recipe.frames - 1, 1) - 0.5)
+        drawn[:2] += np.array([0.8, 0.6]) * recipe.drift * (index / max(self.count - 1, 1) - 0.5)
         drawn[PARAMETERS[recipe.transform] :] = 0
         x, y, angle, scale, stretch, shear, *tilt = drawn
         turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])

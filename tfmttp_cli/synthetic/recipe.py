@@ -9,7 +9,8 @@ from dataclasses import dataclass
 class Recipe:
     """Motions are drawn evenly from ± their bound. Those outside the `transform` group are not applied."""
 
-    frames: int = 20
+    frames: int | None = None
+    """None gives one for each picture, or 20 of a lone picture."""
     size: tuple[int, int] | None = None
     """Width and height of the frames, cut from the pictures' centre. None keeps the pictures' size."""
     transform: str = "euclidean"

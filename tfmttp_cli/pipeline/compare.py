@@ -1,0 +1,125 @@
+"""Find where two runs disagree."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import TfmttpError
+from ..files.transforms import FrameRecord
+from ..solver.groups import distance
+from .finished import FinishedRun
+
+_LAYERS = ("aligned", "denoised", "sparse", "mask")
+_SUMMARIES = ("mean", "median")
+
+
+@dataclass(frozen=True)
+class Difference:
+    subject: str
+    """A frame, or an output of the whole run."""
+    what: str
+
+
+@dataclass
+class Comparison:
+    frames: int
+    differences: list[Difference] = field(default_factory=list)
+    largest_pixels: float = 0
+    """The farthest apart that the runs put a corner."""
+    largest_levels: float | None = None
+    """The largest difference of a pixel value, if images were compared."""
+    changed_inputs: int = 0
+    """Frames whose input pixels differ. That alone is no failure: JPEG decoders vary between machines."""
+
+
+def compare_runs(first: Path, second: Path, tolerance: float, levels: float | None) -> Comparison:
+    runs = FinishedRun(first), FinishedRun(second)
+    frames = runs[0].records | runs[1].records
+    result = Comparison(len(frames))
+    sizes = ["{}x{}".format(*run.transforms.output_size) for run in runs]
+    if sizes[0] != sizes[1]:
+        result.differences.append(Difference("output size", " against ".join(sizes)))
+    shared = []
+    for key, record in frames.items():
+        one, other = (run.records.get(key) for run in runs)
+        if one and other:
+            shared.append((one, other))
+            _compare_records(one, other, tolerance, result)
+        else:
+            result.differences.append(Difference(record.label, f"only in {first if one else second}"))
+    if levels is None:
+        return result
+    layers = [layer for layer in _LAYERS if all(run.has(layer) for run in runs)]
+    result.differences += [
+        Difference(f"{layer}/", f"only in {run.folder}")
+        for layer in _LAYERS
+        for run in runs
+        if run.has(layer) and layer not in layers
+    ]
+    for subject, images in _image_pairs(runs, layers, shared):
+        _compare_images(subject, images, runs, levels, result)
+    if result.largest_levels is None and not result.differences:
+        raise TfmttpError(f"{first} and {second} hold no images to compare. Leave out --levels.")
+    return result
+
+
+def _compare_records(one: FrameRecord, other: FrameRecord, tolerance: float, result: Comparison) -> None:
+    apart = 0.0
+    if not np.array_equal(one.matrix, other.matrix):
+        with np.errstate(all="ignore"):  # a homography can send a corner to infinity
+            apart = _finite(distance(one.matrix, other.matrix, one.size))
+    result.largest_pixels = max(result.largest_pixels, apart)
+    result.changed_inputs += bool(one.sha256 and other.sha256 and one.sha256 != other.sha256)
+    if one.status != other.status:
+        what = f"{one.status} against {other.status}"
+    elif one.size != other.size:
+        what = "{}x{} against {}x{} pixels".format(*one.size, *other.size)
+    elif apart > tolerance:
+        what = f"a corner is {apart:.4g} px apart"
+    else:
+        return
+    result.differences.append(Difference(one.label, what))
+
+
+def _image_pairs(
+    runs: tuple[FinishedRun, FinishedRun], layers: list[str], shared: list[tuple[FrameRecord, FrameRecord]]
+) -> Iterator[tuple[str, list[np.ndarray | None]]]:
+    for layer in layers:
+        for one, other in shared:
+            if "skipped" not in (one.status, other.status):
+                yield f"{layer}/{one.label}", [runs[0].image(layer, one), runs[1].image(layer, other)]
+    for name in _SUMMARIES:
+        images = [run.summary(name) for run in runs]
+        if any(image is not None for image in images):
+            yield name, images
+
+
+def _compare_images(
+    subject: str,
+    images: list[np.ndarray | None],
+    runs: tuple[FinishedRun, FinishedRun],
+    levels: float,
+    result: Comparison,
+) -> None:
+    one, other = images
+    if one is None or other is None:
+        what = f"missing from {runs[one is not None].folder}"
+    elif one.shape != other.shape:
+        what = "the images differ in size or channels"
+    else:
+        unequal = (one != other) & ~(np.isnan(one) & np.isnan(other))
+        apart = _finite(np.abs(one[unequal].astype(float) - other[unequal]).max(initial=0))
+        result.largest_levels = max(result.largest_levels or 0, apart)
+        if apart <= levels:
+            return
+        what = f"a pixel is {apart:.4g} levels apart"
+    result.differences.append(Difference(subject, what))
+
+
+def _finite(gap: float | np.ndarray) -> float:
+    """NaN would pass every tolerance, and JSON holds no infinity: both become the largest float."""
+    return float(gap) if np.isfinite(gap) else float(np.finfo(float).max)
