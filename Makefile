@@ -1,0 +1,39 @@
+# Each target installs what it needs into .venv. Only Python 3.11 or later and make must be there.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+export PATH := $(abspath $(BIN)):$(PATH)
+
+.PHONY: demo test lint bench reproduce picture
+
+demo: $(VENV)/has-base
+	$(BIN)/tfmttp align sample_data/frames --out out/demo --overwrite
+	$(BIN)/tfmttp score out/demo sample_data/truth
+	@echo "Open out/demo/report.html to see the result."
+
+# ARGS goes to pytest, as in: make test ARGS="-k report"
+test: $(VENV)/has-dev
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+lint: $(VENV)/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# make bench ARGS=--help lists the cases, peers and parts.
+bench: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+# FULL=1 runs the paper's whole grid. DATA=folder runs it on your own images.
+reproduce: $(VENV)/has-dev
+	$(BIN)/python -m experiments $(if $(filter-out 0,$(FULL)),--full) $(if $(DATA),--data "$(DATA)") $(ARGS)
+
+picture: demo
+	$(BIN)/python sample_data/draw.py out/demo docs/before-after.png
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".$(if $(filter-out base,$*),[$*])"
+	@touch $@
