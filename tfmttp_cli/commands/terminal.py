@@ -6,13 +6,18 @@ import json
 import re
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..pipeline.progress import Advance, Progress
+
+if TYPE_CHECKING:
+    from ..files.transforms import FrameRecord
+
+_MOST_NAMED = 20
 
 # Control codes, bytes that were not UTF-8, line separators, and the marks that reorder text.
 _ACTIVE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\u2028-\u202e\u2066-\u2069]")
@@ -29,6 +34,15 @@ def say(line: str) -> None:
 
 def warn(line: str) -> None:
     say(f"Warning: {line}")
+
+
+def warn_of_frames(records: Sequence[FrameRecord]) -> None:
+    troubled = [record for record in records if record.status != "ok"]
+    for record in troubled[:_MOST_NAMED]:
+        verdict = "was skipped" if record.status == "skipped" else "failed to align"
+        warn(f"{record.label} {verdict}: {record.reason}")
+    if len(troubled) > _MOST_NAMED:
+        warn(f"{len(troubled) - _MOST_NAMED} more frames failed or were skipped; transforms.json names them.")
 
 
 def print_json(summary: dict[str, Any]) -> None:

@@ -16,6 +16,7 @@ from ..options import DECLARED, GROUPS, Options, spelt
 from ..options.values import Unfit, Whole, suggestion
 from .text import read_text
 
+NAME = "config.yaml"
 VERSION = 1
 MOST_BYTES = 2**20
 MOST_VALUES = 2000
@@ -132,6 +133,10 @@ def _scalar(node: yaml.Node) -> str:
     if "\ufffd" in node.value:
         raise _Fault(node.start_mark.line, "this is not UTF-8 text. Save the file as UTF-8.")
     return node.value
+
+
+def write_parameters(path: Path, options: Options, folder: Path) -> None:
+    path.write_bytes(format_parameters(options, folder).encode())
 
 
 def format_parameters(options: Options, folder: Path = Path()) -> str:

@@ -13,6 +13,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..errors import TfmttpError
+from ..options.steering import INTERPOLATIONS
 from ..version import __version__
 from .text import read_text
 
@@ -68,6 +69,8 @@ class Transforms:
     output_size: tuple[int, int]
     fit: Fit | None
     images: Sequence[FrameRecord]
+    interpolation: str = "cubic"
+    fill: float = 0.0
 
 
 def write_transforms(path: Path, transforms: Transforms) -> None:
@@ -84,6 +87,8 @@ def _lines(transforms: Transforms) -> Iterator[str]:
         "method": transforms.method,
         "transform": transforms.transform,
         "output_size": plain_size(transforms.output_size),
+        "interpolation": transforms.interpolation,
+        "fill": transforms.fill,
     }
     if transforms.fit:
         head["fit"] = plain_fit(transforms.fit)
@@ -185,6 +190,9 @@ def _transforms(document: Any) -> Transforms:
     (name, _), count = Counter((image.name, image.page) for image in images).most_common(1)[0]
     if count > 1:
         raise ValueError(f"{name} is listed twice")
+    interpolation = _field(document, "interpolation", str, "cubic")
+    if interpolation not in INTERPOLATIONS:
+        raise ValueError(f'"interpolation" must be one of {", ".join(INTERPOLATIONS)}')
     fit = _field(document, "fit", dict, None)
     return Transforms(
         method=_field(document, "method", str, "unknown"),
@@ -192,6 +200,8 @@ def _transforms(document: Any) -> Transforms:
         output_size=output_size,
         fit=None if fit is None else read_fit(fit),
         images=images,
+        interpolation=interpolation,
+        fill=float(_numbers(document, "fill", (), 0)),
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any
 
 from ..errors import TfmttpError
@@ -60,3 +61,7 @@ class Options(RivalOptions, AdditionOptions, SolverOptions, SteeringOptions, Out
 def spelt(options: Options) -> dict[str, Any]:
     """Every key and its value as a parameter file spells them. Paths stay `Path`s."""
     return {each.name: each.key.value.plain(getattr(options, each.attribute)) for each in DECLARED.values()}
+
+
+def named_files(options: Options) -> dict[str, Path]:
+    return {name: value for name, value in spelt(options).items() if isinstance(value, Path)}

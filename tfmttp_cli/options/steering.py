@@ -9,6 +9,7 @@ from .keys import key
 from .values import Choice, File, FrameName, Number, OrAuto, Rectangle, Subset, Switch, Whole
 
 OUTPUTS = ("aligned", "denoised", "sparse", "report", "mean", "median", "mask")
+INTERPOLATIONS = ("cubic", "linear", "nearest")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +27,7 @@ class OutputOptions:
         Choice(("input", "common", "union")),
         "The output's extent: a frame's size, what all good frames cover, or what any does.",
     )
-    interpolation: str = key("cubic", Choice(("cubic", "linear", "nearest")), "How frames are resampled.")
+    interpolation: str = key("cubic", Choice(INTERPOLATIONS), "How frames are resampled.")
     fill: float = key(0.0, Number(), "The value of aligned pixels that come from outside a frame.")
 
 

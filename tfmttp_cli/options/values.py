@@ -138,6 +138,17 @@ class Numbers(Value):
         return tuple(self.each.convert(item) for item in items) * (self.count // len(items))
 
 
+class ByteCount(Value):
+    expected = "a size such as 800MB, 1.5GB or 2GiB"
+
+    def convert(self, raw: Any) -> int:
+        found = re.fullmatch(r"(\d{1,18}(?:\.\d*)?|\.\d+) *(?:([kmgt])(i?))?b?", str(raw).lower())
+        if not found or not float(found[1]):
+            raise Unfit
+        power = " kmgt".index(found[2] or " ")
+        return math.ceil(float(found[1]) * (1024 if found[3] else 1000) ** power)
+
+
 class Rectangle(Value):
     expected = "X,Y,W,H in whole pixels, with X and Y from 0 and W and H from 1"
 

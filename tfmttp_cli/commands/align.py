@@ -1,0 +1,164 @@
+"""tfmttp align"""
+
+from __future__ import annotations
+
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..options import DECLARED, Options
+from ..options.values import ByteCount
+from . import shared
+from .shared import PATH, Parsed, key_option
+from .terminal import Terminal, print_json, say, warn, warn_of_frames
+
+if TYPE_CHECKING:
+    from ..pipeline.align import Summary
+
+_SECTIONS = {
+    "out": "Output",
+    "config": "Model",
+    "reference": "Steering",
+    "jobs": "Running",
+    "strict": "Messages",
+}
+"""The headings of --help, by the option that each starts with."""
+
+
+class _Sectioned(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        rows: list[tuple[str, str]] = []
+        for parameter in self.get_params(ctx):
+            if parameter.name in _SECTIONS:
+                rows = sections[_SECTIONS[parameter.name]] = []
+            if row := parameter.get_help_record(ctx):
+                rows.append(row)
+        for title, rows in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(rows, col_max=22)
+
+
+@click.command("align", cls=_Sectioned)
+@shared.inputs
+@shared.out
+@key_option("outputs", "LIST")
+@key_option("sparse", "FORM")
+@key_option("canvas", "EXTENT")
+@key_option("interpolation", "KIND")
+@key_option("fill")
+@click.option("--save-model", type=PATH, metavar="FILE", help="Keep the fitted model, for --model.")
+@shared.overwrite
+@click.option("--config", "-c", type=PATH, metavar="FILE", help="A YAML parameter file. Options override it.")
+@key_option("transform", "KIND")
+@key_option("method", "NAME")
+@key_option("lambda_", "λ")
+@key_option("p", "P")
+@key_option("rho", "ρ[,ρ,ρ]")
+@key_option("rank", "N")
+@key_option("components", "N")
+@key_option("unitary", "U")
+@key_option("reference", "NAME[:PAGE]")
+@key_option("roi", "X,Y,W,H")
+@key_option("mask", "FILE")
+@key_option("channel", "N")
+@key_option("init", "FILE")
+@key_option("model", "FILE")
+@key_option("skip_unreadable")
+@shared.jobs
+@click.option(
+    "--memory",
+    type=Parsed(ByteCount()),
+    metavar="SIZE",
+    help="A bound on the peak memory, such as 1GB.  [default: half of the machine's]",
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster.")
+@click.option("--resume", is_flag=True, help="Go on with a run that was killed or interrupted.")
+@click.option("--strict", is_flag=True, help="Exit with 3 if a frame fails or the solver does not converge.")
+@shared.as_json
+@shared.quiet
+@click.option("--verbose", "-v", is_flag=True, help="Also print the plan, the stages' times, λ and ρ.")
+@click.pass_context
+def command(
+    ctx: click.Context,
+    inputs: tuple[Path, ...],
+    config: Path | None,
+    strict: bool,
+    as_json: bool,
+    quiet: bool,
+    verbose: bool,
+    **values: Any,
+) -> None:
+    """Align a batch, and split it into clean images and sparse errors.
+
+    INPUT is a folder, a list of files, a multi-page TIFF or a video.
+
+    \b
+    Examples:
+      tfmttp align ./faces --out ./aligned
+      tfmttp align stack.tif --out run --transform translation --memory 1GB
+      tfmttp align burst/*.jpg --out run --canvas common --outputs median
+    """
+    if quiet and verbose:
+        raise click.UsageError("Give either --quiet or --verbose.")
+    from ..files.parameters import read_parameters
+
+    keys = shared.given({name: values.pop(name) for name in DECLARED if name in values})
+    options = Options(**(read_parameters(config) if config else {}) | keys)
+
+    from ..pipeline.align import Settings, align_files
+
+    settings, terminal = Settings(**values), Terminal(quiet, verbose)
+    summary = align_files(inputs, options, settings, terminal)
+    facts = _facts(summary, settings.out)
+    fit = facts["fit"]
+
+    warn_of_frames(summary.transforms.images)
+    if not fit["converged"]:
+        warn("The solver did not converge. Check the result, or raise the iterations in a --config file.")
+    terminal.detail(
+        f"λ = {fit['lambda']:.3g}, p = {fit['p']:g}, ρ = {', '.join(f'{r:.3g}' for r in fit['rho'])}"
+    )
+    if not quiet:
+        _say_summary(facts)
+    if as_json:
+        print_json(facts)
+    if strict and (facts["failed"] or not fit["converged"]):
+        ctx.exit(shared.CHECK_FAILED)
+
+
+def _facts(summary: Summary, out: Path) -> dict[str, Any]:
+    from ..files.names import spelt
+    from ..files.transforms import plain_fit, plain_size
+
+    found = summary.transforms
+    assert found.fit is not None
+    counts = Counter(record.status for record in found.images)
+    return {
+        "out": spelt(str(out)),
+        "frames": len(found.images),
+        **{status: counts[status] for status in ("ok", "failed", "skipped")},
+        "other_files": summary.other_files,
+        "method": found.method,
+        "transform": found.transform,
+        "output_size": plain_size(found.output_size),
+        "fit": plain_fit(found.fit),
+        "problems": [
+            {"frame": record.label, "status": record.status, "reason": record.reason}
+            for record in found.images
+            if record.status != "ok"
+        ],
+    }
+
+
+def _say_summary(facts: dict[str, Any]) -> None:
+    fit, size = facts["fit"], "{width}×{height}".format(**facts["output_size"])
+    ranks = fit["multi_rank"]
+    shown = ", ".join(map(str, ranks[:8])) + (f", ... ({len(ranks)} slices)" if len(ranks) > 8 else "")
+    if count := facts["other_files"]:
+        say(f"Skipped {count} other file{'s' * (count > 1)}.")
+    say(f"Aligned {facts['ok']} of {facts['frames']} frames: {facts['transform']}, {size}.")
+    say(f"Multi-rank {shown or 0}; {'converged' if fit['converged'] else 'not converged'}.")
+    say(f"Wrote {facts['out']}")

@@ -1,0 +1,135 @@
+"""`align` and `apply` on arrays: the same stages as the commands, with nothing written."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .errors import TfmttpError
+from .files.store import MemoryStore
+from .files.transforms import Fit, FrameRecord, read_transforms
+from .files.writing import Kind
+from .options import DECLARED, Options
+from .options.values import suggestion
+from .pipeline.apply import by_order, plan_moves
+from .pipeline.arrays import ArraySink, pictures_of
+from .pipeline.job import Job
+from .pipeline.layers import Target, write_aligned
+from .pipeline.memory import Budget
+from .pipeline.progress import Progress
+from .pipeline.run import Run
+from .pipeline.steering import check_fill
+from .pipeline.workers import Threads, single_threaded_libraries
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """What `align` found. An image that was not among the `outputs` is None.
+
+    Layers are (frames, height, width), with a last axis of channels if the input had one.
+    """
+
+    options: Options
+    transform: str
+    """The kind of transform that was used; never `auto`."""
+    output_size: tuple[int, int]
+    """Width and height."""
+    fit: Fit
+    frames: tuple[FrameRecord, ...]
+    """Each frame's status, quality and matrix, as in transforms.json."""
+    aligned: np.ndarray | None = None
+    denoised: np.ndarray | None = None
+    sparse: np.ndarray | None = None
+    mask: np.ndarray | None = None
+    """True where a pixel of `aligned` is real. It has no axis of channels."""
+    mean: np.ndarray | None = None
+    median: np.ndarray | None = None
+
+    @property
+    def matrices(self) -> np.ndarray:
+        """(frames, 3, 3). Each maps an input pixel (x, y, 1) to an output pixel."""
+        return np.array([frame.matrix for frame in self.frames])
+
+    def __repr__(self) -> str:
+        good = sum(frame.status == "ok" for frame in self.frames)
+        return f"<Result: {good} of {len(self.frames)} frames aligned, {self.transform}, {self.fit}>"
+
+
+def align(
+    frames: Iterable[ArrayLike], options: Options | None = None, *, jobs: int | None = None, **keys: Any
+) -> Result:
+    """Align a batch of images, and split each into a denoised image and its sparse errors.
+
+    Each frame is (height, width) or (height, width, channels); NaN and masked pixels are missing.
+    `keys` are those of `Options`, and override `options`. A frame's name is its index.
+    Bad input raises `TfmttpError`; a frame that cannot be aligned does not, but has the status `failed`.
+    """
+    for name in keys.keys() - DECLARED.keys():
+        raise TfmttpError(f"{name} is not an option. {suggestion(name, DECLARED)}".strip())
+    options = replace(options or Options(), **keys)
+    pictures, flat = pictures_of(frames)
+    without_report = tuple(name for name in options.outputs if name != "report")
+    run = Run(list(pictures), replace(options, outputs=without_report))
+    sinks: dict[str, ArraySink] = {}
+
+    def make_sink(name: str, size: tuple[int, int], kind: Kind) -> ArraySink:
+        return sinks.setdefault(name, ArraySink(run.frames, size, kind))
+
+    workers = Threads(Budget.of(None, jobs, len(pictures)), Progress())
+    with single_threaded_libraries():
+        outcome = run.perform(Job(run.options, run.units, MemoryStore(), pictures), workers, None, make_sink)
+    images = {name: sink.array for name, sink in sinks.items()} | outcome.averages
+    found = outcome.transforms
+    assert found.fit is not None
+    return Result(
+        options=options,
+        transform=found.transform,
+        output_size=found.output_size,
+        fit=found.fit,
+        frames=tuple(found.images),
+        **{name: image[..., 0] if flat or name == "mask" else image for name, image in images.items()},
+    )
+
+
+def apply(
+    transforms: Result | str | os.PathLike[str],
+    frames: Iterable[ArrayLike],
+    *,
+    inverse: bool = False,
+    rescale: bool = False,
+    interpolation: str | None = None,
+    fill: float | None = None,
+) -> np.ndarray:
+    """Move other frames as a `Result` or a transforms.json says, one frame for each of its own.
+
+    `inverse` goes from the output's grid back to the inputs'. `rescale` allows the same pictures at
+    another size. The interpolation and the fill are the run's unless given.
+    """
+    if isinstance(transforms, Result):
+        records, output_size, options = transforms.frames, transforms.output_size, transforms.options
+    else:
+        saved = read_transforms(Path(transforms))
+        records, output_size = tuple(saved.images), saved.output_size
+        options = Options(interpolation=saved.interpolation, fill=saved.fill)
+    options = Options(
+        interpolation=interpolation or options.interpolation, fill=options.fill if fill is None else fill
+    )
+    pictures, flat = pictures_of(frames)
+    batch = list(pictures)
+    check_fill(batch, options.fill)
+    moves = plan_moves(list(zip(batch, by_order(batch, records), strict=True)), output_size, inverse, rescale)
+    if len({move.size for move in moves}) > 1:
+        raise TfmttpError("The inputs differed in size, so one array cannot hold them. Use `tfmttp apply`.")
+    sink = ArraySink(batch, moves[0].size, "image")
+    target = Target(moves[0].size, {"aligned": sink}, ())
+    for move in moves:
+        write_aligned(
+            target, move.frame, pictures[move.frame], move.matrix, options.interpolation, options.fill
+        )
+    return sink.array[..., 0] if flat else sink.array

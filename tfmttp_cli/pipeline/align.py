@@ -1,0 +1,150 @@
+"""`tfmttp align`: a run from files to an output folder."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..errors import TfmttpError
+from ..files import transforms
+from ..files.discovery import find_frames
+from ..files.parameters import NAME as CONFIG
+from ..files.parameters import write_parameters
+from ..files.staging import OutputFolder
+from ..files.store import FolderStore
+from ..files.transforms import Transforms, write_transforms
+from ..files.writing import layer_files, make_layer, summary_suffix, write_image
+from ..options import Options, named_files
+from .job import Job
+from .memory import MB, Budget
+from .plan import stored_bytes
+from .progress import Progress
+from .resume import finished_run, resumable
+from .run import Outcome, Run
+from .saved import save_model
+from .workers import Threads, Workers, single_threaded_libraries
+
+REPORT = "report.html"
+_MOST_KEPT = 512 * MB
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What does not shape the result."""
+
+    out: Path
+    save_model: Path | None = None
+    jobs: int | None = None
+    memory: int | None = None
+    scheduler: str | None = None
+    overwrite: bool = False
+    resume: bool = False
+
+
+@dataclass(frozen=True)
+class Summary:
+    transforms: Transforms
+    other_files: int
+    """How many files were passed over because they are not images."""
+
+
+def align_files(inputs: Sequence[Path], options: Options, settings: Settings, progress: Progress) -> Summary:
+    batch = find_frames(inputs, settings.out, options.skip_unreadable)
+    if settings.resume and not settings.overwrite and (done := finished_run(settings.out, batch, options)):
+        progress.detail("The run had already finished.")
+        return Summary(done, batch.skipped_files)
+    run = Run(batch.frames, options, whole_model=settings.save_model is not None)
+    budget = Budget.of(settings.memory, settings.jobs, len(batch.frames))
+    keep = False
+    if not settings.scheduler:
+        budget.require(run.needs())
+        decoded = sum(map(stored_bytes, run.plan.frames))
+        # Under a set budget, nothing is spare until the canvas is known.
+        foreseen = options.canvas == "input" or settings.memory is None
+        keep = foreseen and decoded <= _MOST_KEPT and budget.hold(decoded, run.needs())
+    progress.detail(
+        f"{len(run.plan.frames)} frames, {len(run.plan.motion_sample())} of them in the sample; "
+        f"up to {budget.jobs} threads and {budget.limit // MB}MB."
+    )
+
+    sources = [*batch.paths, *named_files(options).values()]
+    with OutputFolder(settings.out, sources, settings.overwrite, settings.resume) as folder:
+        folder.claim(_output_files(run))
+        model_path = settings.save_model and _model_path(settings.save_model, settings, folder, run, sources)
+        job = Job(run.options, run.units, FolderStore(folder.state), {} if keep else None)
+        with resumable(folder, job.store, batch, options), single_threaded_libraries():
+            with _workers(settings, budget, progress, folder) as workers:
+                outcome = run.perform(
+                    job,
+                    workers,
+                    None if settings.scheduler else budget,
+                    lambda name, size, kind: make_layer(folder.stage / name, batch.frames, size, kind),
+                )
+            _write_summaries(folder.stage, run, job, outcome)
+            write_parameters(folder.stage / CONFIG, options, settings.out)
+            write_transforms(folder.stage / transforms.NAME, outcome.transforms)
+            if model_path:
+                save_model(model_path, outcome.model, job.store)
+            folder.publish(last=transforms.NAME)
+    return Summary(outcome.transforms, batch.skipped_files)
+
+
+def _workers(
+    settings: Settings, budget: Budget, progress: Progress, folder: OutputFolder
+) -> AbstractContextManager[Workers]:
+    if not settings.scheduler:
+        return nullcontext(Threads(budget, progress))
+    from .cluster import connect
+
+    return connect(settings.scheduler, progress, folder.state)
+
+
+def _output_files(run: Run) -> list[str]:
+    outputs = run.options.outputs
+    return [
+        *(f"{name}/{file}" for name, kind in run.layers.items() for file in layer_files(run.frames, kind)),
+        *(name + summary_suffix(run.frames) for name in ("mean", "median") if name in outputs),
+        *([REPORT] if "report" in outputs else []),
+        CONFIG,
+        transforms.NAME,
+    ]
+
+
+def _model_path(
+    path: Path, settings: Settings, folder: OutputFolder, run: Run, sources: Sequence[Path]
+) -> Path:
+    """Where to write the model. One inside --out is staged, and so arrives with the rest."""
+    real, out = path.resolve(), settings.out.resolve()
+    if real.is_dir() or (real.exists() and any(map(real.samefile, sources))):
+        raise TfmttpError(f"{path} is a folder or an input of this run. Give --save-model a new file.")
+    if real.is_relative_to(out):
+        name = real.relative_to(out).as_posix()
+        if name in (*_output_files(run), *run.layers):
+            raise TfmttpError(f"{path} is another output of this run. Give --save-model a new file.")
+        folder.claim([name])
+        (folder.stage / name).parent.mkdir(parents=True, exist_ok=True)
+        return folder.stage / name
+    if real.exists() and not (settings.overwrite or folder.resumed):
+        raise TfmttpError(f"{path} exists. Pass --overwrite, or give --save-model a new file.")
+    if not (real.parent.is_dir() and os.access(real.parent, os.W_OK)):
+        raise TfmttpError(f"Cannot write {path}: its folder is missing or read-only. Choose another.")
+    return real
+
+
+def _write_summaries(stage: Path, run: Run, job: Job, outcome: Outcome) -> None:
+    if outcome.averages:
+        first = next(
+            frame
+            for frame, record in zip(run.frames, outcome.transforms.images, strict=True)
+            if record.sha256
+        )
+        metadata = job.read(first).metadata
+        for name, image in outcome.averages.items():
+            write_image(stage / (name + summary_suffix(run.frames)), image, metadata=metadata)
+    if "report" in run.options.outputs:
+        from .reporting import write_run_report
+
+        write_run_report(stage / REPORT, job, outcome)

@@ -1,0 +1,165 @@
+"""`tfmttp apply`: saved transforms on other files."""
+
+from __future__ import annotations
+
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import TfmttpError
+from ..files.discovery import find_frames
+from ..files.frames import Frame, UnreadableError
+from ..files.limits import check_size
+from ..files.reading import read_frame
+from ..files.staging import OutputFolder
+from ..files.transforms import FrameRecord, read_transforms
+from ..files.writing import layer_files, make_layer
+from ..solver.groups import Size, translation
+from .layers import Target, write_aligned
+from .memory import Budget, Need
+from .plan import MOST_CHUNK, chunks, resampling_bytes, stored_bytes
+from .progress import Progress
+from .records import matching_records
+from .steering import check_fill, dimensions
+from .workers import Crew, Threads, single_threaded_libraries
+
+_SHAPE_TOLERANCE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    frame: Frame
+    record: FrameRecord
+    matrix: np.ndarray
+    size: Size
+
+
+def apply_files(
+    source: Path,
+    inputs: Sequence[Path],
+    out: Path,
+    progress: Progress,
+    *,
+    match: str,
+    inverse: bool,
+    rescale: bool,
+    interpolation: str | None,
+    fill: float | None,
+    overwrite: bool,
+    jobs: int | None,
+) -> list[FrameRecord]:
+    """Returns the records that were applied."""
+    saved = read_transforms(source)
+    batch = find_frames(inputs, out, skip_unreadable=True)
+    matcher = by_order if match == "order" else _by_name
+    pairs = _readable(batch.frames, matcher(batch.frames, saved.images))
+    moves = plan_moves(pairs, saved.output_size, inverse, rescale)
+    frames = [move.frame for move in moves]
+    interpolation, fill = interpolation or saved.interpolation, saved.fill if fill is None else fill
+    check_fill(frames, fill)
+
+    with OutputFolder(out, (*batch.paths, source), overwrite) as folder, single_threaded_libraries():
+        folder.claim(f"aligned/{name}" for name in layer_files(frames))
+        tasks, need = [], 0
+        for size, group in groupby(moves, lambda move: move.size):
+            run = list(group)
+            layer = make_layer(folder.stage / "aligned", [move.frame for move in run], size)
+            target = Target(size, {"aligned": layer}, ())
+            length = min(MOST_CHUNK, 1 + len(moves) // MOST_CHUNK)
+            tasks += [partial(_write, target, chunk, interpolation, fill) for chunk in chunks(run, length)]
+            need = max(need, resampling_bytes([move.frame for move in run], size))
+        budget = Budget.of(None, jobs, len(moves))
+        Threads(budget, progress).run(
+            "Writing", tasks, Need(thread=need + 3 * max(map(stored_bytes, frames)))
+        )
+        folder.publish()
+    return [move.record for move in moves]
+
+
+def _write(target: Target, moves: Sequence[Move], interpolation: str, fill: float, crew: Crew) -> None:
+    def write(move: Move) -> None:
+        try:
+            picture = read_frame(move.frame)
+        except UnreadableError as error:
+            raise UnreadableError(error.label, error.reason, skippable=False) from error
+        write_aligned(target, move.frame, picture, move.matrix, interpolation, fill)
+
+    list(crew.map(write, moves))
+
+
+def by_order(frames: Sequence[Frame], records: Sequence[FrameRecord]) -> Sequence[FrameRecord]:
+    # The layers of a run lack the files that it skipped.
+    for candidates in (records, [record for record in records if record.status != "skipped"]):
+        if len(candidates) == len(frames):
+            return candidates
+    raise TfmttpError(
+        f"There are {len(frames)} frames and {len(records)} transforms. "
+        "To match by order, give one frame for each."
+    )
+
+
+def _by_name(frames: Sequence[Frame], records: Sequence[FrameRecord]) -> Sequence[FrameRecord]:
+    found = matching_records(frames, records)
+    if lacking := [frame for frame, record in zip(frames, found, strict=True) if record is None]:
+        if lacking[0].problem:
+            raise UnreadableError(lacking[0].label, lacking[0].problem, skippable=False)
+        others = f" and {len(lacking) - 1} more" if len(lacking) > 1 else ""
+        raise TfmttpError(
+            f"There is no transform for {lacking[0].label}{others}: the {len(records)} transforms are for "
+            f"{records[0].label} to {records[-1].label}. Use the same names, or --match order."
+        )
+    return [record for record in found if record]
+
+
+def _readable(frames: Sequence[Frame], records: Sequence[FrameRecord]) -> list[tuple[Frame, FrameRecord]]:
+    """A frame that the run skipped has no transform, and is left out here too."""
+    pairs = [pair for pair in zip(frames, records, strict=True) if pair[1].status != "skipped"]
+    if bad := next((frame for frame, _ in pairs if frame.problem), None):
+        raise UnreadableError(bad.label, str(bad.problem), skippable=False)
+    if not pairs:
+        raise TfmttpError(f"The run skipped {records[0].label}, so it has no transform. Give other files.")
+    return pairs
+
+
+def plan_moves(
+    pairs: Sequence[tuple[Frame, FrameRecord]], output_size: Size, inverse: bool, rescale: bool
+) -> list[Move]:
+    ends = [(output_size, record.size) if inverse else (record.size, output_size) for _, record in pairs]
+    factors = [_factors(frame, start, rescale) for (frame, _), (start, _) in zip(pairs, ends, strict=True)]
+    across, down = map(statistics.median, zip(*factors, strict=True))
+    moves = []
+    stack_sizes: dict[Path, Size] = {}
+    for (frame, record), (_, end), own in zip(pairs, ends, factors, strict=True):
+        size = max(round(end[0] * across), 1), max(round(end[1] * down), 1)
+        check_size(size, f"The output for {frame.label}", "Check the sizes in the transforms file.")
+        if frame.is_tiff and stack_sizes.setdefault(frame.path, size) != size:
+            raise TfmttpError(f"The pages of {frame.name} would differ in size. Give each as a file.")
+        matrix = np.linalg.inv(record.matrix) if inverse else record.matrix
+        if (*own, across, down) != (1, 1, 1, 1):
+            matrix = _enlargement(across, down) @ matrix @ np.linalg.inv(_enlargement(*own))
+        moves.append(Move(frame, record, matrix, size))
+    return moves
+
+
+def _factors(frame: Frame, expected: Size, rescale: bool) -> tuple[float, float]:
+    """How much larger the frame is than its transform expects."""
+    across, down = frame.size[0] / expected[0], frame.size[1] / expected[1]
+    mismatch = f"{frame.label} is {dimensions(frame.size)}, and its transform is for {dimensions(expected)}"
+    if frame.size != expected and not rescale:
+        raise TfmttpError(f"{mismatch}. If it is the same picture at another size, pass --rescale.")
+    rounding = sum(1 / min(sides) for sides in zip(frame.size, expected, strict=True))
+    if abs(across / down - 1) > _SHAPE_TOLERANCE + rounding:
+        raise TfmttpError(
+            f"{mismatch}, which is another shape. Give the same picture, not cropped or turned."
+        )
+    return across, down
+
+
+def _enlargement(across: float, down: float) -> np.ndarray:
+    """Resizing keeps a picture's outer edges in place, half a pixel beyond the outer centres."""
+    return translation(-0.5, -0.5) @ np.diag([across, down, 1]) @ translation(0.5, 0.5)

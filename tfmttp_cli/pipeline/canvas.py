@@ -1,0 +1,75 @@
+"""The output's grid: --reference and --canvas, on top of the poses that the solver found."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import TfmttpError
+from ..solver.groups import Size, corners, project, translation
+
+# A pixel is real if it comes from within half a pixel of a frame's outer pixel centres.
+_REACH = 0.5 - 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Canvas:
+    anchor: np.ndarray
+    """Maps the motion model's pixels to output pixels."""
+    size: Size
+
+    def place(self, pose: np.ndarray) -> np.ndarray:
+        """The matrix from input pixels to output pixels."""
+        matrix = self.anchor @ pose
+        matrix /= matrix[2, 2]
+        # The reference must come out untouched, whatever its inverse rounded to.
+        whole = np.round(matrix)
+        return whole + 0.0 if np.abs(matrix - whole).max() < 1e-9 else matrix
+
+    def framed(self, extent: str, poses: Sequence[np.ndarray], sizes: Sequence[Size]) -> Canvas:
+        """The same grid, cut or grown by whole pixels to the `extent` of the given frames."""
+        if extent == "input":
+            return self
+        matrices = [self.place(pose) for pose in poses]
+        outlines = np.array(
+            [project(matrix, _outline(size)) for matrix, size in zip(matrices, sizes, strict=True)]
+        )
+        left, top, right, bottom = _union(outlines) if extent == "union" else _common(outlines)
+        return Canvas(translation(-left, -top) @ self.anchor, (right - left + 1, bottom - top + 1))
+
+
+def _outline(size: Size) -> np.ndarray:
+    return corners(size) + _REACH * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
+
+
+def _union(outlines: np.ndarray) -> tuple[int, int, int, int]:
+    (left, top), (right, bottom) = np.ceil(outlines.min((0, 1))), np.floor(outlines.max((0, 1)))
+    return int(left), int(top), int(right), int(bottom)
+
+
+def _common(outlines: np.ndarray) -> tuple[int, int, int, int]:
+    """The largest rectangle of pixels inside all of (n, 4, 2) convex outlines."""
+    heights = outlines[..., 1]
+    rows = np.arange(np.ceil(heights.min(1).max()), np.floor(heights.max(1).min()) + 1)
+    (x0, y0), (x1, y1) = outlines.reshape(-1, 2).T, np.roll(outlines, -1, 1).reshape(-1, 2).T
+    slope = (x1 - x0) / np.where(y1 == y0, 1, y1 - y0)
+    left, right = np.empty((2, len(rows)))
+    for index, y in enumerate(rows):
+        crosses = ((np.minimum(y0, y1) <= y) & (y <= np.maximum(y0, y1))).reshape(-1, 4)
+        x = (x0 + (y - y0) * slope).reshape(-1, 4)
+        left[index] = np.ceil(x.min(1, where=crosses, initial=np.inf).max())
+        right[index] = np.floor(x.max(1, where=crosses, initial=-np.inf).min())
+
+    # The intersection is convex too, so a rectangle's top and bottom rows decide how wide it can be.
+    largest, best = 0, None
+    for top in range(len(rows)):
+        lefts, rights = np.maximum(left[top], left[top:]), np.minimum(right[top], right[top:])
+        areas = (rights - lefts + 1) * np.arange(1, len(lefts) + 1)
+        if areas[last := areas.argmax()] > largest:
+            largest = areas[last]
+            best = int(lefts[last]), int(rows[top]), int(rights[last]), int(rows[top + last])
+    if best is None:
+        raise TfmttpError("No pixel is common to all the aligned frames. Use --canvas input or union.")
+    return best

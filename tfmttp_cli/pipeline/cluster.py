@@ -1,0 +1,99 @@
+"""Running a stage's tasks on the workers of a Dask cluster, which share a file system with us."""
+
+from __future__ import annotations
+
+import logging
+import uuid
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import cv2
+from threadpoolctl import threadpool_limits
+
+from ..errors import TfmttpError
+from ..version import __version__
+from .memory import Need
+from .progress import Progress
+from .workers import Crew, LostWorkersError, Task
+
+try:
+    import distributed
+except ImportError:
+    raise TfmttpError("--scheduler needs Dask. Install it with: pip install 'tfmttp[cluster]'") from None
+
+CONNECT_SECONDS = 4
+WORKER_SECONDS = 30
+
+
+@dataclass(frozen=True)
+class Cluster:
+    client: Any
+    progress: Progress
+    shared: Path
+    """A folder that workers must see."""
+
+    def run(self, title: str, tasks: Sequence[Task], need: Need) -> None:
+        if not tasks:
+            return
+        futures = []
+        try:
+            with self.progress.stage(title, len(tasks)) as advance:
+                for task in tasks:
+                    order = _Order(task, len(tasks) == 1, self.shared, __version__)
+                    futures.append(self.client.submit(order, key=f"{title.lower()}-{uuid.uuid4().hex}"))
+                for future in distributed.as_completed(futures):
+                    future.result()
+                    advance(1)
+        except distributed.KilledWorker:
+            raise LostWorkersError(
+                "Several workers died on one task. Give each thread more memory, and add --resume."
+            ) from None
+        except (CancelledError, distributed.comm.CommClosedError):
+            raise LostWorkersError(
+                "The connection to the scheduler was lost. Start it, and add --resume."
+            ) from None
+
+
+@dataclass(frozen=True)
+class _Order:
+    task: Task
+    alone: bool
+    shared: Path
+    version: str
+
+    def __call__(self) -> None:
+        if self.version != __version__:
+            raise TfmttpError(f"A worker has tfmttp {__version__}. Install {self.version} on all of them.")
+        if not self.shared.is_dir():
+            raise TfmttpError(
+                f"A worker cannot see {self.shared}. Put the input and --out on a shared file system, "
+                "at the same paths on every machine."
+            )
+        # For good, since other tasks in this process may be midway.
+        cv2.setNumThreads(1)
+        threadpool_limits(1)
+        Crew(distributed.get_worker().state.nthreads if self.alone else 1).perform([self.task])
+
+
+@contextmanager
+def connect(address: str, progress: Progress, shared: Path) -> Iterator[Cluster]:
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # each failure gets our one message
+    try:
+        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, RuntimeError, TypeError) as error:
+        raise TfmttpError(
+            f"Cannot reach a Dask scheduler at {address} ({error}). "
+            "Start one with `dask scheduler`, and give its address as tcp://HOST:PORT."
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=WORKER_SECONDS)
+        except TimeoutError:
+            raise TfmttpError(
+                f"The scheduler at {address} has no workers. Start some with `dask worker {address}`."
+            ) from None
+        yield Cluster(client, progress, shared)

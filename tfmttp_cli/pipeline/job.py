@@ -1,0 +1,79 @@
+"""What every task is handed, and what tasks find out about a frame."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..files.frames import Frame, Picture
+from ..files.reading import read_frame
+from ..files.store import Arrays, Store
+from ..files.transforms import Fit, Status
+from ..files.units import Units
+from ..options import Options
+from ..solver.guides import FrameStats
+
+T = TypeVar("T")
+
+_LOADING = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Job:
+    """Small when pickled: whatever is large or long stays in the store, or goes with the task."""
+
+    options: Options
+    units: Units
+    store: Store
+    pictures: dict[Frame, Picture] | None = None
+    """Decoded frames, when there is room to keep all of them."""
+    _loaded: dict[str, Any] = field(default_factory=dict, init=False)
+
+    def read(self, frame: Frame) -> Picture:
+        if self.pictures is None:
+            return read_frame(frame)
+        if frame not in self.pictures:
+            self.pictures[frame] = read_frame(frame)
+        return self.pictures[frame]
+
+    def shared(self, key: str, build: Callable[[Arrays], T]) -> T:
+        """What `build` makes of an entry of the store, made once for all threads."""
+        with _LOADING:
+            if key not in self._loaded:
+                self._loaded[key] = build(self.store.get(key))
+            return self._loaded[key]
+
+    def release(self) -> None:
+        self._loaded.clear()
+
+    def array(self, key: str) -> np.ndarray | None:
+        """The run's `mask` or `unitary`, if it has one."""
+        return self.shared(key, lambda arrays: arrays[key]) if key in self.store else None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Finding:
+    frame: Frame
+    matrix: np.ndarray
+    status: Status
+    reason: str | None = None
+    quality: float = 0.0
+    sha256: str | None = None
+    stats: FrameStats | None = None
+
+    def plain(self) -> list[Any]:
+        stats = self.stats and asdict(self.stats)
+        return [self.matrix.tolist(), self.status, self.reason, self.quality, self.sha256, stats]
+
+    @classmethod
+    def from_plain(cls, frame: Frame, plain: list[Any]) -> Finding:
+        matrix, status, reason, quality, sha256, stats = plain
+        return cls(frame, np.array(matrix), status, reason, quality, sha256, stats and FrameStats(**stats))
+
+
+def fit_of(summary: Any) -> Fit:
+    return Fit(summary.lambda_, summary.p, summary.rho, summary.multi_rank, summary.converged)

@@ -1,0 +1,80 @@
+"""--memory. The pieces of a run follow from its input; the budget only decides how many are in flight."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from ..errors import TfmttpError
+from ..files.machine import cpu_count, memory_size
+
+MB = 10**6
+_INTERPRETER = 130 * MB  # with every library that a run can load
+_FRAME_RECORD = 3000
+_THREAD = 8 * MB  # its stack, BLAS's buffer, and what the allocator holds back for it
+
+
+@dataclass(frozen=True)
+class Need:
+    """The bytes that a stage holds at its peak."""
+
+    shared: int = 0
+    task: int = 0
+    """For each task in flight."""
+    thread: int = 0
+    """For each thread that is working on a frame."""
+
+    def using(self, threads: int, tasks: int) -> int:
+        return self.shared + min(threads, tasks) * self.task + threads * (self.thread + _THREAD)
+
+
+@dataclass
+class Budget:
+    asked: int | None
+    jobs: int
+    held: int
+    """Bytes that stay in use from the first stage to the last."""
+    limit: int
+
+    @classmethod
+    def of(cls, asked: int | None, jobs: int | None, frames: int) -> Budget:
+        """By default a run takes half of the machine, and more only if it must."""
+        return cls(
+            asked, jobs or cpu_count(), _INTERPRETER + frames * _FRAME_RECORD, asked or memory_size() // 2
+        )
+
+    def require(self, needs: Iterable[Need]) -> None:
+        least = self.held + max(need.using(1, 1) for need in needs)
+        enough = f"{math.ceil(least / MB)}MB"
+        if self.asked is not None and least > self.asked:
+            raise TfmttpError(
+                f"--memory is too small for this batch. The least that would do is --memory {enough}."
+            )
+        if self.asked is None and least > memory_size():
+            raise TfmttpError(
+                f"This batch needs {enough} of memory, and this machine allows {memory_size() // MB}MB. "
+                "Use a larger machine, or align smaller copies and use `tfmttp apply --rescale`."
+            )
+
+    def hold(self, extra: int, needs: Iterable[Need]) -> bool:
+        """Sets `extra` bytes aside for the whole run, if that costs no stage a thread."""
+        fits = self.held + extra + max(need.using(self.jobs, self.jobs) for need in needs) <= self.limit
+        self.held += extra * fits
+        return fits
+
+    def threads(self, need: Need, tasks: int) -> int:
+        room = self.limit - self.held
+        return max((n for n in range(2, self.jobs + 1) if need.using(n, tasks) <= room), default=1)
+
+    def is_tight(self, need: Need) -> bool:
+        """Whether another stage as large as this one would not fit beside it."""
+        return self.held + 2 * need.using(self.jobs, self.jobs) > self.limit
+
+
+def release_freed_memory() -> None:
+    """glibc keeps what a thread freed for that thread, so that one stage's peak would add to the next's."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -1,0 +1,98 @@
+"""--resume. Finished tasks are in the store, so all that is left is to be sure that it is the same run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ..errors import TfmttpError
+from ..files import parameters, transforms
+from ..files.discovery import Batch
+from ..files.frames import Frame, UnreadableError
+from ..files.reading import read_frame
+from ..files.staging import OutputFolder
+from ..files.store import Store, pack, unpack
+from ..files.transforms import Transforms, read_transforms
+from ..options import Options, named_files, spelt
+from ..version import __version__
+from .motion import MODEL
+from .workers import LostWorkersError
+
+VERSION = 1
+"""Of what the store holds."""
+
+
+@contextmanager
+def resumable(folder: OutputFolder, store: Store, batch: Batch, options: Options) -> Iterator[None]:
+    """Work that is cut short inside this block is kept. Work that bad input ends is not."""
+    identity = _identity(batch, options)
+    if folder.resumed:
+        _check_same(unpack(store.get("run")["identity"]), identity)
+    else:
+        store.put("run", {"identity": pack(identity)})
+        folder.keep()
+    try:
+        yield
+    except KeyboardInterrupt:
+        if MODEL in store:
+            raise KeyboardInterrupt("Add --resume to go on from here.") from None
+        folder.keep(False)
+        raise
+    except Exception as error:
+        if not (folder.resumed or isinstance(error, LostWorkersError)):
+            folder.keep(False)
+        raise
+
+
+def _identity(batch: Batch, options: Options) -> dict[str, Any]:
+    def stamp(path: Path) -> list[int]:
+        status = (path / transforms.NAME if path.is_dir() else path).stat()
+        return [status.st_size, status.st_mtime_ns]
+
+    files = {frame.name: frame.path for frame in batch.frames}
+    keys = spelt(options) | {name: stamp(path) for name, path in named_files(options).items()}
+    return {
+        "": {"the version of tfmttp": [__version__, VERSION]},
+        "the parameter ": keys,
+        "the input ": {name: stamp(path) for name, path in files.items() if path.exists()},
+    }
+
+
+def _check_same(before: dict[str, Any], now: dict[str, Any]) -> None:
+    for kind, entries in now.items():
+        earlier = before.get(kind, {})
+        for name in earlier | entries:
+            if earlier.get(name) != entries.get(name):
+                change = "is new" if name not in earlier else "has changed" if name in entries else "is gone"
+                raise TfmttpError(
+                    f"Cannot resume: {kind}{name} {change} since the run began. "
+                    "Undo that, or leave out --resume to start again."
+                )
+
+
+def finished_run(out: Path, batch: Batch, options: Options) -> Transforms | None:
+    """The run in `out`, if it is this very run and nothing is left to do."""
+    if not ((out / transforms.NAME).is_file() and (out / parameters.NAME).is_file()):
+        return None
+    try:
+        done, earlier = read_transforms(out), Options(**parameters.read_parameters(out / parameters.NAME))
+    except TfmttpError:
+        return None
+    same = (
+        parameters.format_parameters(earlier) == parameters.format_parameters(options)
+        and len(done.images) == len(batch.frames)
+        and all(
+            (record.name, record.page, record.sha256) == (frame.name, frame.page, _sha256(frame))
+            for record, frame in zip(done.images, batch.frames, strict=True)
+        )
+    )
+    return done if same else None
+
+
+def _sha256(frame: Frame) -> str | None:
+    try:
+        return read_frame(frame).sha256()
+    except UnreadableError:
+        return None

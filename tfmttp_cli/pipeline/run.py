@@ -1,0 +1,210 @@
+"""The stages of an alignment, in order. The command and the library both come through here."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..errors import TfmttpError
+from ..files.frames import Frame
+from ..files.limits import check_size
+from ..files.store import Arrays
+from ..files.transforms import FrameRecord, Transforms
+from ..files.units import common_units
+from ..files.writing import Kind
+from ..options import Options
+from ..solver.groups import Size
+from .appearance import fit_tiles
+from .averages import take_averages
+from .canvas import Canvas
+from .job import Finding, Job
+from .layers import Order, Sink, Target, write_layers
+from .memory import Budget, Need
+from .motion import Motion, align_others, align_sample, hints_from_sample
+from .plan import Plan, spread
+from .records import frame_record
+from .saved import Model, load_arrays, read_model, settled_keys
+from .steering import read_steering
+from .tiles import Tile
+from .workers import Workers
+
+MakeSink = Callable[[str, Size, Kind], Sink]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    transforms: Transforms
+    model: Model
+    averages: Arrays
+    previewed: Sequence[int]
+
+
+class Run:
+    """Making one checks all that can be checked without decoding a frame."""
+
+    def __init__(self, frames: Sequence[Frame], options: Options, whole_model: bool = False) -> None:
+        """With `whole_model`, the appearance is fitted even if no layer needs it."""
+        self.frames = frames
+        readable = [frame for frame in frames if not frame.problem]
+        self.units = common_units(readable)
+        self.saved = read_model(options.model) if options.model else None
+        if self.saved:
+            options = self.saved.options_for(options)
+            if self.saved.channels != self.units.channels:
+                raise TfmttpError(
+                    f"The model is of frames with {self.saved.channels} channels, and these have "
+                    f"{self.units.channels}. Convert them, or fit a new model."
+                )
+        elif len(readable) < 2:
+            raise TfmttpError(
+                f"There is only one frame to align, {readable[0].label}. Give at least two, or a --model."
+            )
+        self.options = options
+        self.steering = read_steering(readable, self.units.channels, options)
+        self.plan = Plan(readable, self.units.channels, options)
+        self.splits = not {"denoised", "sparse"}.isdisjoint(options.outputs)
+        self._fits_appearance = (self.splits or whole_model) and not self.saved
+        kinds: dict[str, Kind] = {
+            "aligned": "image",
+            "denoised": "image",
+            "sparse": "signed" if options.sparse == "signed" else "image",
+            "mask": "mask",
+        }
+        self.layers = {name: kind for name, kind in kinds.items() if name in options.outputs}
+
+    def needs(self, size: Size | None = None) -> list[Need]:
+        """What each stage will hold, for an output of `size`; by default, of the size that is expected."""
+        plan, reference = self.plan, self.steering.reference
+        size = size or (self.saved.canvas.size if self.saved else reference.size if reference else plan.size)
+        tiles = self._tiles(size)
+        needs = [plan.writing(size, tiles if self.splits else ()), plan.finishing(size)]
+        if not self.saved:
+            needs.append(plan.aligning())
+        if self.saved or len(plan.motion_sample()) < len(plan.frames):
+            needs.append(plan.tracking())
+        if self._fits_appearance:
+            needs.append(plan.fitting(tiles))
+        if not {"mean", "median"}.isdisjoint(self.options.outputs):
+            needs.append(plan.averaging(size))
+        return needs
+
+    def perform(self, job: Job, workers: Workers, budget: Budget | None, make_sink: MakeSink) -> Outcome:
+        for key, array in self.steering.arrays.items():
+            job.store.put(key, {key: array})
+        motion, findings = self._find_motion(job, workers)
+        good = [finding for finding in findings if finding.status == "ok"]
+        canvas = self.saved.canvas if self.saved else self._canvas(motion, findings, good)
+        last_pose = good[-1].matrix if good else np.eye(3)
+        if budget:
+            budget.require(self.needs(canvas.size))
+        findings = [
+            finding if finding.status == "skipped" else replace(finding, matrix=canvas.place(finding.matrix))
+            for finding in findings
+        ]
+
+        tiles = self._tiles(canvas.size)
+        members = self._members(findings, canvas.size) if self._fits_appearance else []
+        fit = fit_tiles(job, self.plan, workers, tiles, members) if members else None
+        model = self.saved or Model(
+            settled_keys(self.options), self.units.channels, motion, last_pose, canvas, tiles, fit
+        )
+
+        records = self._records(findings, canvas.size)
+        previewed = self._previewed(records)
+        places = {finding.frame: place for place, finding in enumerate(members) if finding.status == "ok"}
+        previews = {self.frames[index]: index for index in previewed}
+        orders = [
+            Order(finding, places.get(finding.frame), previews.get(finding.frame))
+            for finding in findings
+            if finding.status != "skipped"
+        ]
+        sinks = {name: make_sink(name, canvas.size, kind) for name, kind in self.layers.items()}
+        target = Target(canvas.size, sinks, tiles if self.splits else ())
+        shares = write_layers(job, self.plan, workers, target, orders) if self.options.outputs else []
+        averages = take_averages(job, self.plan, workers, canvas.size, shares)
+
+        fit = model.fit if self.splits and model.fit else motion.fit
+        transforms = Transforms(
+            method=self.options.method,
+            transform=motion.transform,
+            output_size=canvas.size,
+            interpolation=self.options.interpolation,
+            fill=self.options.fill,
+            fit=replace(fit, converged=fit.converged and motion.fit.converged),
+            images=records,
+        )
+        return Outcome(transforms, model, averages, previewed)
+
+    def _find_motion(self, job: Job, workers: Workers) -> tuple[Motion, list[Finding]]:
+        frames, starts = self.plan.frames, self.steering.starts
+        if self.saved is None:
+            motion, sample = align_sample(job, self.plan, workers, starts)
+            return motion, align_others(
+                job, self.plan, workers, sample, hints_from_sample(frames, sample, starts)
+            )
+        assert self.options.model is not None
+        load_arrays(self.options.model, self.saved, job.store)
+        hints = {frame: [self.saved.last_pose] for frame in frames}
+        for frame, start in starts.items():
+            hints[frame].insert(0, np.linalg.solve(self.saved.canvas.anchor, start))
+        return self.saved.motion, align_others(job, self.plan, workers, (), hints)
+
+    def _canvas(self, motion: Motion, findings: Sequence[Finding], good: Sequence[Finding]) -> Canvas:
+        canvas = Canvas(np.eye(3), motion.size)
+        if frame := self.steering.reference:
+            finding = next(finding for finding in findings if finding.frame == frame)
+            if finding.status != "ok":
+                raise TfmttpError(
+                    f"The reference {frame.label} could not be aligned: {finding.reason}. Choose another."
+                )
+            canvas = Canvas(np.linalg.inv(finding.matrix), frame.size)
+        if good:
+            canvas = canvas.framed(
+                self.options.canvas, [f.matrix for f in good], [f.frame.size for f in good]
+            )
+        check_size(canvas.size, "The union canvas", "Use --canvas input.")
+        return canvas
+
+    def _tiles(self, size: Size) -> list[Tile]:
+        if self.saved:
+            return self.saved.tiles
+        return self.plan.tiles(size) if self._fits_appearance else []
+
+    def _members(self, findings: Sequence[Finding], size: Size) -> list[Finding]:
+        """The frames that the appearance is fitted on."""
+        good = [finding for finding in findings if finding.status == "ok"]
+        if not good:  # a poor fit is of more use than none
+            return spread(
+                [replace(f, status="ok") for f in findings if f.stats], self.plan.appearance_count(size)
+            )
+        if "unitary" in self.steering.arrays:
+            return list(findings)
+        return spread(good, self.plan.appearance_count(size))
+
+    def _records(self, findings: Sequence[Finding], output_size: Size) -> list[FrameRecord]:
+        found = {finding.frame: finding for finding in findings}
+        records = []
+        for frame in self.frames:
+            finding = found.get(frame) or Finding(frame, np.eye(3), "skipped", frame.problem)
+            record = frame_record(
+                frame.name,
+                frame.size if all(frame.size) else output_size,
+                finding.matrix,
+                page=frame.page,
+                output=None if finding.status == "skipped" else frame.output,
+                sha256=finding.sha256,
+                status=finding.status,
+                reason=finding.reason,
+                quality=finding.quality,
+            )
+            records.append(record)
+        return records
+
+    def _previewed(self, records: Sequence[FrameRecord]) -> list[int]:
+        if "report" not in self.options.outputs:
+            return []
+        from ..report import previewed_frames
+
+        return previewed_frames([record.status for record in records])

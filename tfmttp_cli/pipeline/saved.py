@@ -1,0 +1,107 @@
+"""--save-model and --model: a run's fits, kept so that later frames get the same grid and the same look."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import TfmttpError
+from ..files.limits import check_size
+from ..files.model import open_model, write_model
+from ..files.store import Store
+from ..files.transforms import Fit, plain_fit, read_fit
+from ..options import DECLARED, Options
+from ..options.steering import OutputOptions, SteeringOptions
+from ..solver.alignment import MotionModel
+from ..solver.appearance import Appearance
+from .appearance import tile_key
+from .canvas import Canvas
+from .motion import MODEL, Motion
+from .tiles import Tile
+
+_BUILT_IN = [
+    *(name for name, each in DECLARED.items() if each.group not in (OutputOptions, SteeringOptions)),
+    *("canvas", "reference", "channel"),
+]
+"""The keys that a model settles for every run that uses it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """All of a fitted model but its arrays, which stay in the store."""
+
+    keys: dict[str, Any]
+    channels: int
+    motion: Motion
+    last_pose: np.ndarray
+    """Later frames are likely to start near it."""
+    canvas: Canvas
+    tiles: list[Tile]
+    fit: Fit | None
+    """Of the appearance; with none, there are no tiles."""
+
+    def options_for(self, asked: Options) -> Options:
+        """The options of a run that uses this model."""
+        for name, value in settled_keys(asked).items():
+            declared, settled = DECLARED[name], self.keys[name]
+            if getattr(asked, name) != declared.default and value != settled:
+                raise TfmttpError(
+                    f"The model was fitted with {declared.name}: {declared.key.value.plain(settled)}. "
+                    f"Leave {declared.name} out, or fit a new model."
+                )
+        # Which U it was no longer matters, and a file's rows were for the earlier frames.
+        return replace(asked, **self.keys | {"unitary": "data"})
+
+
+def settled_keys(options: Options) -> dict[str, Any]:
+    values = {name: getattr(options, name) for name in _BUILT_IN}
+    return {name: value.name if isinstance(value, Path) else value for name, value in values.items()}
+
+
+def save_model(path: Path, model: Model, store: Store) -> None:
+    assert model.fit is not None
+    header = {
+        "keys": model.keys,
+        "channels": model.channels,
+        "motion": model.motion.plain(),
+        "last_pose": model.last_pose.tolist(),
+        "anchor": model.canvas.anchor.tolist(),
+        "size": model.canvas.size,
+        "tiles": [(tile.left, tile.top, *tile.size) for tile in model.tiles],
+        "fit": plain_fit(model.fit),
+    }
+    write_model(path, header, ((key, store.get(key)) for key in _groups(model)))
+
+
+def read_model(path: Path) -> Model:
+    with open_model(path) as file:
+        header = file.header()
+        width, height = map(int, header["size"])
+        check_size((width, height), f"The output of {path}", "Save the model again.")
+        return Model(
+            keys=settled_keys(Options(**header["keys"])),
+            channels=int(header["channels"]),
+            motion=Motion.from_plain(header["motion"]),
+            last_pose=np.array(header["last_pose"], float).reshape(3, 3),
+            canvas=Canvas(np.array(header["anchor"], float).reshape(3, 3), (width, height)),
+            tiles=[Tile(left, top, (w, h), (width, height)) for left, top, w, h in header["tiles"]],
+            fit=read_fit(header["fit"]),
+        )
+
+
+def load_arrays(path: Path, model: Model, store: Store) -> None:
+    """Puts the model's arrays where the stages that fitted them would have."""
+    with open_model(path) as file:
+        for key in _groups(model):
+            arrays = file.group(key)
+            (MotionModel if key == MODEL else Appearance).from_arrays(
+                arrays
+            )  # finds damage while we know the file
+            store.put(key, arrays)
+
+
+def _groups(model: Model) -> list[str]:
+    return [MODEL, *map(tile_key, range(len(model.tiles)))]
