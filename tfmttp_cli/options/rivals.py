@@ -27,7 +27,10 @@ class RivalOptions:
         ("rasl", "t-grasta", "nqlsd", "lp-admm"),
     )
     subspace_rank: int | None = key(
-        None, OrAuto(Whole(least=1)), "Rank of the tracked subspace; at most the frames less one.", ("t-grasta",)
+        None,
+        OrAuto(Whole(least=1)),
+        "Rank of the tracked subspace; at most the frames less one.",
+        ("t-grasta",),
     )
     geodesic_step: float = key(
         0.5,
