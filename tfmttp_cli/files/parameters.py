@@ -54,13 +54,14 @@ class _Composer(yaml.BaseLoader):
 def read_parameters(path: Path) -> dict[str, Any]:
     """The keys that a file sets, as arguments for `Options`. Paths in it are relative to it."""
     try:
-        values = parse_parameters(read_text(path, "parameter file", MOST_BYTES))
+        # A comment in another code page does no harm.
+        values = _parse(read_text(path, "parameter file", MOST_BYTES, errors="replace"))
     except _Fault as fault:
         raise TfmttpError(f"{path}, {fault}") from None
     return {name: path.parent / value if isinstance(value, Path) else value for name, value in values.items()}
 
 
-def parse_parameters(text: str) -> dict[str, Any]:
+def _parse(text: str) -> dict[str, Any]:
     values: dict[str, Any] = {}
     lines: dict[str, int] = {}
     for key_node, value_node in _entries(text):

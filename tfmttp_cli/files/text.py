@@ -9,8 +9,8 @@ from pathlib import Path
 from ..errors import TfmttpError
 
 
-def read_text(path: Path, what: str, most_bytes: int) -> str:
-    """The text of `path`, which messages call `what`. Bytes that are not valid become U+FFFD."""
+def read_text(path: Path, what: str, most_bytes: int, errors: str = "strict") -> str:
+    """The text of `path`, which messages call `what`."""
     try:
         status = path.stat()
         too_large = stat.S_ISREG(status.st_mode) and status.st_size > most_bytes
@@ -28,4 +28,8 @@ def read_text(path: Path, what: str, most_bytes: int) -> str:
             "Check that it is the right file."
         )
     # JSON and YAML mark UTF-16 and UTF-32 alike: by a byte-order mark, or by where the zeros fall.
-    return data.decode(json.detect_encoding(data), errors="replace").lstrip("\ufeff")
+    try:
+        return data.decode(json.detect_encoding(data), errors).lstrip("\ufeff")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise TfmttpError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8.") from None

@@ -224,10 +224,12 @@ def _image(entry: Any, output_size: tuple[int, int]) -> FrameRecord:
         raise ValueError('"matrix" has no inverse')
     if (status := _field(entry, "status", str, "ok")) not in ("ok", "failed", "skipped"):
         raise ValueError('"status" must be ok, failed or skipped')
+    if (page := _field(entry, "page", int | float, None)) is not None and (page < 0 or page % 1 != 0):
+        raise ValueError('"page" must be a whole number from 0')
     x, y = _numbers(entry, "shift", (2,), matrix[:2, 2].tolist()).tolist()
     return FrameRecord(
         name=_field(entry, "name", str),
-        page=_field(entry, "page", int, None),
+        page=None if page is None else int(page),
         output=_field(entry, "output", str, None),
         size=_size(entry, "size") if "size" in entry else output_size,
         sha256=_field(entry, "sha256", str, None),
