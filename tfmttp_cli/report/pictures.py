@@ -65,10 +65,10 @@ class Window:
         return Window(0, (self.white - self.black) / 2)
 
     def data_url(self, image: np.ndarray) -> str:
-        image, gain = _showable(image), 255 / (self.white - self.black)
-        # One pass that scales, rounds and clips, and turns missing pixels black.
-        pixels = cv2.addWeighted(image, gain, image, 0, -self.black * gain, dtype=cv2.CV_8U)
-        kind, encoded = _encoded(cv2.cvtColor(pixels, cv2.COLOR_RGB2BGR) if image.shape[2] == 3 else pixels)
+        # fmax also turns missing pixels black.
+        levels = np.fmax(_showable(image) - self.black, 0) * (255 / (self.white - self.black))
+        pixels = cv2.convertScaleAbs(np.minimum(levels, 255))
+        kind, encoded = _encoded(cv2.cvtColor(pixels, cv2.COLOR_RGB2BGR) if pixels.ndim == 3 else pixels)
         return f"data:image/{kind};base64,{base64.b64encode(encoded).decode()}"
 
 
