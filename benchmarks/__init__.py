@@ -1,0 +1,1 @@
+"""tfmttp beside the tools that people use instead: python -m benchmarks --help."""
