@@ -27,7 +27,10 @@ class ModelOptions:
     )
     method: str = key("tfm-ttp", Choice(METHODS), "The solver: TFM-TTP, or one of its five rivals.")
     lambda_: float | None = key(
-        None, OrAuto(_POSITIVE), "Weight λ of the sparse errors, for frames of unit norm. Larger flags less."
+        None,
+        OrAuto(_POSITIVE),
+        "Weight λ of the sparse errors, for frames of unit norm. Larger flags less.",
+        tuple(method for method in METHODS if method != "t-grasta"),
     )
     p: float = key(0.5, Number(above=0, most=1), "Exponent of the ℓp error term.", ("tfm-ttp", "lp-admm"))
     rho: tuple[float, ...] | None = key(

@@ -39,6 +39,7 @@ class Solution:
     ranks: tuple[int, ...]
     """The multi-rank of a tensor method; a matrix method gives its one rank."""
     converged: bool
+    rho: tuple[float, ...] = (0.0, 0.0, 0.0)
 
 
 class Method(Protocol):

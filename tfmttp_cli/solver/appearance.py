@@ -1,0 +1,220 @@
+"""The split of aligned frames into L and S: fit it on a batch, then use it on any frame."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import cv2
+import numpy as np
+
+from .factors import Factors
+from .groups import Size
+from .guides import FrameStats
+from .impulses import median, noise_level, salt_and_pepper, spikes, thinned
+from .knobs import K
+from .parameters import CUTOFF_IN_SIGMAS, given_lambda, noise_of_lambda, summarise
+from .patches import find_patches, pooled_energy, usual_energies
+from .pilot import run_pilot
+from .problem import Problem
+from .prox import lp_prox, lp_weight
+from .rank import noise_edge, refit
+from .running import Run
+from .summary import FitSummary
+from .tfm_ttp import QUIETEST_NOISE, TfmTtp
+from .unitary import data_unitary, fixed_unitary
+from .warp import fill_holes, resample, sample, sample_channels
+
+if TYPE_CHECKING:
+    from ..options import Options
+
+CROP_MARGIN = 12
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A frame, or a crop of it, and the matrix that takes it to the output or to a tile."""
+
+    image: np.ndarray
+    matrix: np.ndarray
+    stats: FrameStats
+
+
+@dataclass(frozen=True)
+class Appearance:
+    """L = `offset` + `coefficients` · `slices`, in the input's units."""
+
+    slices: np.ndarray
+    """(k, channels, height, width): the live slices X̂Ŷ."""
+    coefficients: np.ndarray
+    """(n, k): the fitted frames' columns of U."""
+    offset: float
+    noise: float
+    roughness: np.ndarray
+    fit: FitSummary
+    history: tuple[float, ...]
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        fit = self.fit
+        return {
+            "slices": self.slices,
+            "coefficients": self.coefficients,
+            "roughness": self.roughness,
+            "numbers": np.array([self.offset, self.noise, fit.lambda_, fit.p, fit.converged, *fit.rho]),
+            "multi_rank": np.array(fit.multi_rank, np.int64),
+            "history": np.array(self.history),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> Appearance:
+        offset, noise, lambda_, p, converged, *rho = arrays["numbers"].tolist()
+        fit = FitSummary(lambda_, p, tuple(rho), tuple(arrays["multi_rank"].tolist()), bool(converged))
+        history = tuple(arrays["history"].tolist())
+        return cls(arrays["slices"], arrays["coefficients"], offset, noise, arrays["roughness"], fit, history)
+
+
+def appearance_bytes(count: int, size: Size, channels: int) -> int:
+    return 4 * size[0] * size[1] * (count * (9 * channels + 3) + 16 * channels)
+
+
+def _view(frame: Placed, size: Size, options: Options) -> tuple[np.ndarray, np.ndarray]:
+    """The frame on the output grid as (channels, height, width), its impulses filled in first, and its trust."""
+    known = np.ones(frame.image.shape[:2], bool)
+    planes = [np.ascontiguousarray(plane) for plane in np.moveaxis(frame.image, 2, 0)]
+    for plane in planes:
+        known &= np.isfinite(plane)
+    repaired, trust = [], np.zeros(known.shape, np.float32)
+    for plane in planes:
+        sound = known
+        if options.impulse_filter:
+            sound = known & ~salt_and_pepper(plane, frame.stats.impulse_values)
+        repaired.append(fill_holes(plane, sound))
+        trust += sound
+    pose = np.linalg.inv(frame.matrix)
+    trust = sample(trust / len(planes), pose, size)
+    values = np.array([sample(plane, pose, size, "cubic", cv2.BORDER_REPLICATE) for plane in repaired])
+    return values, trust ** K("TP", 1.0)
+
+
+def fit_appearance(
+    frames: Sequence[Placed], size: Size, options: Options, unitary: np.ndarray | None = None, run: Run = map
+) -> Appearance:
+    count, channels = len(frames), frames[0].image.shape[2]
+    stack = np.empty((count, channels, size[1], size[0]), np.float32)
+    trust = np.empty((count, size[1], size[0]), np.float32)
+
+    def place(index: int) -> None:
+        stack[index], trust[index] = _view(frames[index], size, options)
+
+    list(run(place, range(count)))
+    norms = np.array([frame.stats.norm or 1.0 for frame in frames])
+    lambda_ = given_lambda(options, max(size), count)
+    as_stored = options.method != "tfm-ttp" or not options.pooling
+    if not (as_stored or lambda_ or options.rho):
+        norms[:] = median(norms)  # the noise is alike in grey levels, however bright the frame
+    values = np.sort(thinned(stack))
+    offset = 0.0 if as_stored else float(values[len(values) // 100])
+    stack -= np.float32(offset)
+    stack /= norms.astype(np.float32)[:, None, None, None]
+    unit = 1 / (median(np.array([cv2.norm(frame.ravel()) for frame in stack])) or 1)
+    stack *= np.float32(unit)
+    unitary = fixed_unitary(options.unitary, unitary, count)
+
+    roughness = np.ones(trust.shape[1:], np.float32)
+    if options.method != "tfm-ttp":
+        from .rivals import make_rival
+
+        problem = _problem(stack, trust > 0.5, unit)
+        solution = make_rival(options, unitary).solve(problem)
+        rows = data_unitary(solution.low_rank)
+        slices = np.tensordot(rows.astype(np.float32), solution.low_rank, 1)
+        energies = np.linalg.norm(slices.reshape(count, -1), axis=1)
+        live = energies >= 1e-4 * energies.max()
+        rows, slices = rows[live], slices[live]
+        noise = TfmTtp(options, None, None).noise(problem)
+        fit = FitSummary(solution.lambda_, options.p, (0.0, 0.0, 0.0), solution.ranks, solution.converged)
+        history = [solution.objective]
+    else:
+        method, live = TfmTtp(options, unitary, lambda_, run), None
+        if options.pooling:
+            given = lambda_ and noise_of_lambda(lambda_, options.p) * unit
+            pilot = run_pilot(stack, trust, options.components, QUIETEST_NOISE / stack[0].size**0.5, given, run)
+            problem, noise, roughness = _problem(pilot.filled, pilot.known, unit), pilot.noise, pilot.roughness
+            if unitary is None:
+                method.unitary, live = pilot.unitary, list(range(pilot.slices))
+        else:
+            problem = _problem(stack, trust > 0.5, unit)
+            noise = method.noise(problem)
+        del stack, trust
+        constants = method.constants(problem, noise)
+        state = method.factorise(problem, constants, live)
+        factors = state.factors
+        if options.refit:
+            edge = min(noise_edge(noise, factors.shape), (constants.rho[0] * constants.rho[1]) ** 0.5)
+            clean = np.where(problem.known & (state.sparse != 0), factors.tensor(), problem.frames)
+            factors = refit(factors, clean, edge, run)
+        rows, slices = _real_slices(factors)
+        fit, history = summarise(constants, unit, factors.multi_rank, state.converged), method.history
+    scale = median(norms) / unit
+    slices = slices.reshape(-1, channels, size[1], size[0]) * np.float32(scale)
+    coefficients = (rows.T * (norms / median(norms))[:, None]).astype(np.float32)
+    return Appearance(slices, coefficients, offset, noise * scale, roughness, fit, tuple(history))
+
+
+def _problem(stack: np.ndarray, known: np.ndarray, unit: float) -> Problem:
+    """Nothing moves, and a frame's channels lie one above the other in its slice."""
+    count, channels, height, width = stack.shape
+    frames = stack.reshape(count, channels * height, width)
+    return Problem(frames, np.tile(known, (1, channels, 1)), np.zeros((count, 0, frames[0].size), np.float32), unit)
+
+
+def _real_slices(factors: Factors) -> tuple[np.ndarray, np.ndarray]:
+    rows, slices = factors.rows, factors.slices()
+    if np.iscomplexobj(rows):
+        return np.concatenate([rows.real, rows.imag]), np.concatenate([slices.real, slices.imag])
+    return rows, slices
+
+
+def split(
+    appearance: Appearance, frame: Placed, options: Options, member: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """A frame's L and S as (height, width, channels). `member` is its place among the fitted frames."""
+    height, width = appearance.slices.shape[2:]
+    rows = appearance.slices.reshape(len(appearance.slices), appearance.slices.shape[1] * height * width)
+    view, trust = _view(frame, (width, height), options)
+    view -= np.float32(appearance.offset)
+    given = options.lambda_ is not None or options.a is not None
+    noise = noise_of_lambda(appearance.fit.lambda_, options.p) * frame.stats.norm if given and options.method == "tfm-ttp" else None
+
+    def errors(low_rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        energy = pooled_energy((view - low_rank)[None], trust[None])
+        if noise is not None:
+            usual = np.float32(noise**2)
+        else:
+            usual = max(usual_energies(energy, trust[None])[0], appearance.noise**2) * appearance.roughness
+        return find_patches(energy, usual)[0], np.sqrt(usual)
+
+    if member is None:
+        weight = trust
+        for _ in range(4):
+            stride = (rows.shape[1] // max(20_000, 1)) | 1
+            some = rows[:, ::stride]
+            weighted = some * np.broadcast_to(weight, view.shape).ravel()[::stride]
+            normal = (weighted @ some.T).astype(float)
+            coefficients = np.linalg.lstsq(normal, weighted @ view.ravel()[::stride], rcond=1e-7)[0].astype(np.float32)
+            weight = trust * ~errors(np.dot(coefficients, rows).reshape(view.shape))[0]
+    else:
+        coefficients = appearance.coefficients[member]
+    low_rank = np.dot(coefficients, rows).reshape(view.shape)
+    patches, deviation = errors(low_rank)
+    aligned, real = resample(frame.image, frame.matrix, (width, height), options.interpolation)
+    aligned = np.moveaxis(aligned, 2, 0) - np.float32(appearance.offset)
+    residual = aligned - low_rank
+    if options.refit:
+        support = (np.abs(residual) > CUTOFF_IN_SIGMAS * deviation) | ((trust < 0.999) & (np.abs(aligned - view) > deviation))
+        sparse = residual * ((support | patches if options.pooling else support) & real)
+    else:
+        deviation = np.maximum(deviation, np.float32(1e-30))
+        sparse = lp_prox(residual / deviation, lp_weight(CUTOFF_IN_SIGMAS, options.p), options.p) * deviation * real
+    return np.moveaxis(low_rank + np.float32(appearance.offset), 0, 2), np.moveaxis(sparse, 0, 2)

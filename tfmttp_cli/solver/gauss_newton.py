@@ -1,0 +1,119 @@
+"""Algorithm 1: generalised Gauss-Newton on one pyramid level."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .flows import Flows
+from .groups import Size, exponential
+from .knobs import K
+from .problem import Method, Problem, Solution
+from .pyramid import Grid, Layer, gradients, warp_all
+
+_LONGEST_STEP = 1.5  # grid pixels; the linearisation holds no further
+_SETTLED_SHARE = 0.9
+
+
+@dataclass(frozen=True)
+class Step:
+    delta: np.ndarray
+    """Δτ, (n, m), in grid pixels."""
+    objective: float
+    spread: np.ndarray | float = 0.0
+    """How far the noise leaves each frame's Δτ open. A step well inside that is not worth taking."""
+
+
+class Stepper(Protocol):
+    grid: Grid
+    size: Size
+
+    def step(self, poses: np.ndarray, count: int) -> Step:
+        """Steps 1 to 3: warp, linearise and solve, for the group with `count` parameters."""
+
+
+@dataclass(frozen=True)
+class Stop:
+    iterations: int
+    pixels: float
+    """Stop once the steps are this short, in grid pixels."""
+    relative: float | None = None
+    """Or, as in the paper, once the objective changes by less than this share."""
+
+
+@dataclass(frozen=True)
+class Descent:
+    poses: np.ndarray
+    history: list[float]
+    converged: bool
+
+
+def gauss_newton(stepper: Stepper, poses: np.ndarray, count: int, stop: Stop, hold_pose: bool = True) -> Descent:
+    """With `hold_pose` the middle frame stays still, or a batch that sets its own model would drift and zoom."""
+    history: list[float] = []
+    pace, last = np.ones((len(poses), 1)), np.zeros((len(poses), count))
+    for _ in range(stop.iterations):
+        step = stepper.step(poses, count)
+        history.append(step.objective)
+        if not count:
+            return Descent(poses, history, True)
+        delta = np.nan_to_num(step.delta)
+        if hold_pose:
+            delta = delta - _middle(delta)
+        if stop.relative is None:
+            pace = _pace(pace, delta, last)
+        last = delta
+        length = np.linalg.norm(pace * delta, axis=1)
+        delta = pace * delta * (_LONGEST_STEP / np.maximum(length, _LONGEST_STEP))[:, None]
+        poses = poses @ exponential(delta * stepper.grid.step, stepper.size)  # step 4
+        if stop.relative is None:
+            limit = np.maximum(stop.pixels, K("SPREAD", 0.5) * step.spread)
+            done = np.mean(length < limit) >= _SETTLED_SHARE and np.all(length < K("WORST", 8.0) * limit)
+        else:
+            done = len(history) > 1 and abs(history[-1] - history[-2]) < stop.relative * abs(history[-2])
+        if done:
+            return Descent(poses, history, True)
+    return Descent(poses, history, False)
+
+
+def _middle(delta: np.ndarray) -> np.ndarray:
+    ordered = np.sort(delta, axis=0)
+    return (ordered[(len(delta) - 1) // 2] + ordered[len(delta) // 2]) / 2
+
+
+def _pace(pace: np.ndarray, delta: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """Lengthen the steps of a frame that creeps one way, and shorten those of one that swings."""
+    repeat = (delta * last).sum(axis=1, keepdims=True) / ((last * last).sum(axis=1, keepdims=True) + 1e-30)
+    return np.clip(pace / (1 - np.clip(repeat, -1, K("REP", 0.3))), 0.05, K("PACE", 1.8))
+
+
+class MethodStep:
+    """The paper's steps 1 to 3: frames of unit norm and their Jacobians, handed to a method."""
+
+    def __init__(self, layers: Sequence[Layer], norms: np.ndarray, size: Size, method: Method) -> None:
+        self.layers, self.norms, self.size, self.method = layers, norms, size, method
+        step = layers[0].step
+        self.grid = Grid(0, 0, (-(-size[0] // step), -(-size[1] // step)), step)
+        self.solution: Solution
+
+    def step(self, poses: np.ndarray, count: int) -> Step:
+        self.solution = self.method.solve(self.linearise(poses, count))
+        return Step(self.solution.delta, self.solution.objective)
+
+    def linearise(self, poses: np.ndarray, count: int) -> Problem:
+        frames, trust = warp_all(self.layers, poses, self.grid, extend=True)
+        known = trust > 0.4
+        known[:, [0, -1]] = known[:, :, [0, -1]] = False  # no central difference there
+        lengths = np.linalg.norm(frames.reshape(len(frames), -1), axis=1) + np.float32(1e-20)
+        frames /= lengths[:, None, None]
+        across, down = gradients(frames)
+        jacobians = Flows(self.grid, self.size, count).jacobians(across, down)
+        rows = frames.reshape(len(frames), 1, -1)
+        # The derivative of v / ‖v‖ is that of v, less its part along v.
+        jacobians -= (jacobians @ np.swapaxes(rows, 1, 2)) * rows
+        jacobians *= known.reshape(rows.shape)
+        units = np.array([layer.unit for layer in self.layers]) * self.norms / lengths
+        return Problem(frames, known, jacobians, float(np.sort(units)[len(units) // 2]))

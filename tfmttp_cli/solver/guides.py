@@ -1,0 +1,103 @@
+"""Guides: the grey, repaired and reduced copies of the frames on which motion is measured."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import cv2
+import numpy as np
+
+from .groups import Size
+from .impulses import impulse_values, median, noise_level, salt_and_pepper, spikes, thinned
+from .warp import fill_holes
+
+if TYPE_CHECKING:
+    from ..options import Options
+
+_MOST_PIXELS = 1_400_000
+_SHORTEST_SIDE = 64
+LARGEST_CANVAS = 3.0
+"""The model of a drifting batch may cover this many frames' area before it loses its finest level."""
+
+
+@dataclass(frozen=True)
+class FrameStats:
+    """What a tile cannot tell about its whole frame."""
+
+    norm: float
+    """The Frobenius norm of the frame as stored: the unit of λ and ρ."""
+    pepper: float | None = None
+    salt: float | None = None
+
+    @property
+    def impulse_values(self) -> tuple[float, ...]:
+        return tuple(value for value in (self.pepper, self.salt) if value is not None)
+
+
+@dataclass(frozen=True)
+class Guide:
+    grey: np.ndarray
+    """The frame's grey levels less `offset`, over `contrast`; unknown pixels are filled in."""
+    trust: np.ndarray | None
+    """The share of each pixel that was really seen; None if all were."""
+    offset: float
+    contrast: float
+    """0 for a blank frame."""
+    noise: float
+    """The deviation of the noise in `grey`."""
+    shrink: int
+    size: Size
+    """Of the frame, before it was reduced."""
+    stats: FrameStats
+
+
+def shrink_for(size: Size) -> int:
+    shrink = 1
+    while size[0] * size[1] > _MOST_PIXELS * shrink**2 and min(size) >= 2 * _SHORTEST_SIDE * shrink:
+        shrink *= 2
+    return shrink
+
+
+def guide_bytes(size: Size, shrink: int) -> int:
+    """Its guide, its pyramid with trust, and the solver's two stacks on the largest canvas."""
+    planes = 2 + 2 * 4 / 3 + 2 * LARGEST_CANVAS
+    return int(4 * planes * (size[0] // shrink + 4) * (size[1] // shrink + 4))
+
+
+def make_guide(image: np.ndarray, shrink: int, options: Options, used: np.ndarray | None = None) -> Guide:
+    """Reduce a (height, width, channels) float32 frame, NaN where missing. `used` limits what counts."""
+    height, width, channels = image.shape
+    present = np.ones((height, width), bool)
+    for channel in range(channels):
+        present &= np.isfinite(image[..., channel])
+    known = present.copy() if used is None else present & used
+    driving = range(channels) if options.channel is None else [options.channel]
+    grey = np.zeros((height, width), np.float32)
+    energy, extremes = 0.0, set[float]()
+    for channel in range(channels):
+        plane = np.ascontiguousarray(image[..., channel])
+        plane = plane if present.all() else np.where(present, plane, np.float32(0))
+        energy += cv2.norm(plane, cv2.NORM_L2SQR)
+        values = impulse_values(plane, present) if options.impulse_filter else ()
+        extremes.update(values)
+        if channel in driving:
+            grey += plane
+            if values:
+                known &= ~salt_and_pepper(plane, values)
+    stats = FrameStats(energy**0.5, min(extremes, default=None), max(extremes, default=None))
+
+    middle = median(thinned(grey[known]))
+    grey = fill_holes(grey - np.float32(middle), known)
+    noise = noise_level(grey, known)
+    if options.sensor_defects and (struck := spikes(grey, noise) & known).any():
+        known &= ~struck
+        grey = np.where(struck, cv2.medianBlur(grey, 3), grey)
+    trust = None if known.all() else known.astype(np.float32)
+    for _ in range(shrink.bit_length() - 1):
+        grey = cv2.pyrDown(grey)
+        trust = None if trust is None else cv2.pyrDown(trust)
+    contrast = float(cv2.meanStdDev(grey)[1].item())
+    grey /= np.float32(contrast or 1)
+    noise = noise / (contrast or 1) / shrink
+    return Guide(grey, trust, middle / len(driving), contrast / len(driving), noise, shrink, (width, height), stats)

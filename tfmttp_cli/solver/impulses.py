@@ -1,0 +1,73 @@
+"""Noise on the sensor's grid. A warp smears an impulse over its neighbours, so they are found first."""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+
+_SAMPLES = 20_000
+_RING = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], np.uint8)
+_SECOND_DIFFERENCE = np.array([1, -2, 1], np.float32) / np.float32(np.sqrt(6))
+
+
+def thinned(values: np.ndarray, count: int = _SAMPLES) -> np.ndarray:
+    """About `count` evenly spread entries: enough for a median."""
+    return values.ravel()[:: (values.size // count) | 1]
+
+
+def median(values: np.ndarray) -> float:
+    """The upper median, or 0 of nothing. NumPy's own costs a slow import on its first call."""
+    flat = values.ravel()
+    return float(np.partition(flat, flat.size // 2)[flat.size // 2]) if flat.size else 0.0
+
+
+def noise_level(plane: np.ndarray, known: np.ndarray | None = None) -> float:
+    """The deviation of white noise, from second differences, which smooth content does not reach."""
+    sizes = thinned(np.abs(cv2.sepFilter2D(plane, -1, _SECOND_DIFFERENCE, _SECOND_DIFFERENCE)))
+    if known is not None:
+        sizes = sizes[thinned(known)]
+    return median(sizes) / 0.6745
+
+
+def impulse_values(plane: np.ndarray, known: np.ndarray) -> tuple[float, ...]:
+    """The extreme values that are salt or pepper: frequent, and unlike their surroundings."""
+    values = plane if known.all() else plane[known]
+    if not values.size:
+        return ()
+    low, high = float(values.min()), float(values.max())
+    extremes = [(value, (plane == value) & known) for value in (low, high)]
+    frequent = [(value, hit) for value, hit in extremes if np.count_nonzero(hit) > 4 + 0.001 * values.size]
+    ordinary = known & ~extremes[0][1] & ~extremes[1][1]
+    if not frequent or not ordinary.any():
+        return ()
+    deviation = np.abs(plane - cv2.medianBlur(cv2.medianBlur(plane, 3), 3))
+    usual = median(thinned(deviation[ordinary]))
+    found = []
+    for value, hit in frequent:
+        lone = hit & (_count_around(hit, 3) <= 2)
+        stray = np.count_nonzero(deviation[lone] > max(3 * usual, 0.02 * (high - low)))
+        if stray > 4 + 0.001 * values.size and stray > 0.5 * np.count_nonzero(lone):
+            found.append(value)
+    return tuple(found)
+
+
+def salt_and_pepper(plane: np.ndarray, values: tuple[float, ...]) -> np.ndarray:
+    """The pixels at one of `values`, unless they lie in a region that really has that value."""
+    found = np.zeros(plane.shape, bool)
+    for value in values:
+        hit = plane == value
+        found |= hit & (_count_around(hit, 5) < 15)
+    return found
+
+
+def spikes(plane: np.ndarray, noise: float) -> np.ndarray:
+    """Hot, dead and struck pixels. Whatever came through a lens also lifts the pixels beside it."""
+    middle = cv2.medianBlur(plane, 3)
+    highest, lowest = cv2.dilate(plane, _RING), cv2.erode(plane, _RING)
+    margin = np.float32(4 * noise)
+    hot = plane - highest > margin + 4 * (highest - middle)
+    return hot | (lowest - plane > margin + 4 * (middle - lowest))
+
+
+def _count_around(hit: np.ndarray, side: int) -> np.ndarray:
+    return cv2.boxFilter(hit.view(np.uint8), -1, (side, side), normalize=False)

@@ -1,0 +1,200 @@
+"""The joint step: Δτ together with the frames' light, for the default run.
+
+With U from the data and no cap on the rank, L = X ⋄ Y is a sum of a few slices, each times one
+coefficient a frame. X, Y and S then have closed forms, and only Δτ is left to solve for.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .factors import leading_svd
+from .flows import Flows
+from .gauss_newton import Step
+from .groups import Size
+from .knobs import K
+from .pyramid import Grid, Layer, gradients, pooled, warp_all
+from .running import Run, blocks
+from .subspace import Subspace
+
+_TINY = np.float32(1e-12)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What every step of one run shares."""
+
+    size: Size
+    run: Run = map
+    components: int = 8
+    p: float = 0.5
+    rank: int | None = None
+
+
+def error_weights(
+    residual: np.ndarray, trust: np.ndarray, slope: np.ndarray, p: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The share of each residual that is not S, and each frame's usual residual energy.
+
+    What is usual is judged where the model has `slope`, or every edge on a flat ground would be an error.
+    """
+    energy = pooled(residual * residual * trust)
+    energy /= pooled(trust) + np.float32(1e-3)
+    np.abs(energy, out=energy)  # a running sum can round to just under zero
+    count = len(energy)
+    stride = (energy[0].size // 600) | 1
+    values = energy.reshape(count, -1)[:, ::stride]
+    order = np.argsort(values, axis=1)
+    each = np.arange(count)
+    votes = (trust.reshape(count, -1)[:, ::stride] * slope.ravel()[::stride])[each[:, None], order].cumsum(axis=1)
+    usual = values[each, order[each, (votes < K("QUANT", 0.5) * votes[:, -1:]).sum(axis=1)]] + np.float32(1e-6)
+    cutoff = (np.float32(K("CUT", 4.0)) * usual)[:, None, None]
+    ratio = np.divide(cutoff, np.maximum(energy, cutoff, out=energy), out=energy)
+    return ratio * np.sqrt(ratio) * trust, usual
+
+
+class JointStep:
+    """Steps for one set of frames on one level. Given a `subspace` it keeps that, and else learns one."""
+
+    def __init__(
+        self, layers: Sequence[Layer], poses: np.ndarray, setting: Setting, subspace: Subspace | None = None
+    ) -> None:
+        self.layers, self.setting, self.size = layers, setting, setting.size
+        self.learning = subspace is None
+        self.subspace = mean_subspace(layers, poses, setting.run) if subspace is None else subspace
+        self.grid = self.subspace.grid
+        self.coefficients = np.zeros((len(layers), len(self.subspace.slices)))
+        self.cleaned = np.empty((len(layers), *self.grid.shape), np.float32)
+        self.weight = np.empty_like(self.cleaned)
+        self.usual = np.ones(len(layers))
+        self.blocks = blocks(len(layers), self.grid.area)
+        self.flows = Flows(self.grid, self.size, 8)
+        self.fresh = True
+
+    def step(self, poses: np.ndarray, count: int) -> Step:
+        if self.fresh and self.learning:
+            self.sweep(poses)
+        self.sweep(poses)
+        found = list(self.setting.run(self._normal_equations, self.blocks))
+        self.pull, self.normal = (np.concatenate(part) for part in zip(*found, strict=True))
+        pull, normal = self.pull[:, :count], self.normal[:, :count, :count]
+        ridge = K("RIDGE", 3.0) * self.usual + 1e-4 * (self.normal[:, 0, 0] + self.normal[:, 1, 1])
+        inverse = np.linalg.inv(normal + ridge[:, None, None] * np.eye(count))
+        delta = -(inverse @ pull[..., None])[..., 0]
+        if self.learning and len(self.subspace.slices) > 1 and count:
+            delta += self._shared_motion(pull, delta)
+        # Smoothing makes about eight pixels share one draw of the noise.
+        spread = np.sqrt(8 * self.usual * np.einsum("naa->n", inverse))
+        return Step(delta, float(self.usual.mean()), spread)
+
+    def sweep(self, poses: np.ndarray) -> None:
+        """Warp the frames, update S, and then X, Y and U."""
+        across, down = gradients(self.subspace.slices)
+        slope = pooled(np.sqrt((across * across + down * down).sum(axis=0))[None], 3)[0] + _TINY
+        sums = sum(self.setting.run(lambda block: self._separate(block, poses[block], slope), self.blocks))
+        self.fresh = False
+        if self.learning:
+            self._learn(*sums)
+
+    def _separate(self, block: slice, poses: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        """Leave in `cleaned` a block of frames, with L in place of what is missing or in error."""
+        subspace = self.subspace
+        frames, weight = warp_all(self.layers[block], poses, self.grid, out=(self.cleaned[block], self.weight[block]))
+        if not self.learning:
+            weight *= subspace.seen
+        coefficients = subspace.regress(frames, weight) if self.fresh else self.coefficients[block]
+        residual = frames - subspace.predict(coefficients)
+        weight[:], self.usual[block] = error_weights(residual, weight, slope, self.setting.p)
+        self.coefficients[block] = coefficients = subspace.regress(frames, weight)
+        low_rank = subspace.predict(coefficients)
+        frames -= low_rank
+        frames *= weight
+        sums = np.zeros((3, 1), np.float32)
+        if self.learning:
+            gains, flat = coefficients[:, 0].astype(np.float32), (len(frames), -1)
+            weight = weight.reshape(flat)
+            sums = np.array([np.dot(gains, frames.reshape(flat)), np.dot(gains * gains, weight), weight.sum(axis=0)])
+        frames += low_rank
+        return sums
+
+    def _learn(self, pull: np.ndarray, mass: np.ndarray, cover: np.ndarray) -> None:
+        count = len(self.layers)
+        cleaned, gains = self.cleaned.reshape(count, -1), self.coefficients[:, 0].astype(np.float32)
+        # Filling in alone moves the first slice slowly where few frames see it; this is its exact step.
+        change = pull / (mass + np.float32(1e-3) * (gains @ gains) / count + _TINY)
+
+        def correct(block: slice) -> None:
+            cleaned[block] += (1 - self.weight[block].reshape(-1, len(change))) * (gains[block, None] * change)
+
+        list(self.setting.run(correct, self.blocks))
+        most = max(1, min(self.setting.components, count // 3))
+        if most == 1:
+            basis, kept = (gains / (np.linalg.norm(gains) + _TINY))[:, None], np.ones(1)
+        else:
+            energies, vectors = np.linalg.eigh((cleaned @ cleaned.T).astype(float))
+            energies = np.maximum(energies[::-1], 1e-7 * energies[-1] + 1e-12)
+            kept = 1 - np.minimum(K("EDGE", 1.5) * energies[most] / energies[:most], 1)
+            kept[0] = 1
+            live = kept > 0.2
+            basis, kept = vectors[:, ::-1][:, :most][:, live], kept[live]
+            basis[:, 0] *= np.sign(basis[:, 0].sum()) or 1
+        slices = np.dot(basis.T.astype(np.float32), cleaned).reshape(-1, *self.grid.shape)
+        if self.setting.rank is not None and self.setting.rank < min(self.grid.shape):
+            for matrix in slices:
+                left = leading_svd(matrix, 0)[0][:, : self.setting.rank]
+                matrix[:] = left @ (left.T @ matrix)
+        self.subspace = Subspace.covering(self.grid, slices, kept, cover)
+        self.coefficients = basis * kept
+
+    def linearise(self, block: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The gradients of L, which hold far less noise than the frames' own, and the weighted residual."""
+        low_rank = self.subspace.predict(self.coefficients[block])
+        across, down = gradients(low_rank)
+        across *= self.subspace.seen
+        down *= self.subspace.seen
+        return across, down, np.subtract(self.cleaned[block], low_rank, out=low_rank)
+
+    def _normal_equations(self, block: slice) -> tuple[np.ndarray, np.ndarray]:
+        across, down, residual = self.linearise(block)
+        return self.flows.project(across, down, residual), self.flows.normal(across, down, self.weight[block])
+
+    def _shared_motion(self, pull: np.ndarray, delta: np.ndarray) -> np.ndarray:
+        """Newton's step for the motion that follows the frames' coefficients.
+
+        The slices absorb such motion, so a frame alone barely feels it. Moving all frames at once
+        changes the slices themselves, at the small cost of their ridges.
+        """
+        subspace, coefficients = self.subspace, self.coefficients
+        (frames, count), slices = pull.shape, len(subspace.slices)
+        basis = coefficients / subspace.kept
+        patterns, strengths, _ = np.linalg.svd(basis - basis.mean(axis=0), full_matrices=False)
+        patterns = patterns[:, strengths > 0.5]
+        stride = int(np.ceil(np.sqrt(self.grid.area / 8000)))
+        share = np.sqrt(self.weight[:, ::stride, ::stride].mean(axis=0)) * subspace.seen[::stride, ::stride]
+        jacobians = self.flows.jacobians(*gradients(subspace.slices), stride)[:, :count] * share.ravel()
+        jacobians = jacobians.reshape(slices * count, -1)
+        inner = (jacobians @ jacobians.T).astype(float).reshape(slices, count, slices, count) * stride**2
+        products = (patterns[:, :, None] * coefficients[:, None, :]).reshape(frames, -1)
+        left_over = products - basis @ (subspace.kept[:, None] * (basis.T @ products))
+        outer = (products.T @ left_over).reshape(patterns.shape[1], slices, patterns.shape[1], slices)
+        normal = np.tensordot(outer, inner, ((1, 3), (0, 2))).transpose(0, 2, 1, 3)
+        normal = normal.reshape(patterns.shape[1] * count, patterns.shape[1] * count)
+        stiffness = (self.normal[:, 0, 0] + self.normal[:, 1, 1]).mean() / 2
+        normal += (K("GR", 0.003) * stiffness + self.usual.mean()) * np.eye(len(normal))
+        shared = -np.linalg.solve(normal, (patterns.T @ pull).ravel()).reshape(-1, count)
+        return K("GS", 0.8) * patterns @ (shared - patterns.T @ delta)
+
+
+def mean_subspace(layers: Sequence[Layer], poses: np.ndarray, run: Run, seen_by: int = 2) -> Subspace:
+    """The mean frame, as a model with one slice."""
+    grid = Grid.around(layers, poses, seen_by)
+
+    def totals(block: slice) -> np.ndarray:
+        frames, trust = warp_all(layers[block], poses[block], grid)
+        return np.array([np.einsum("nhw,nhw->hw", frames, trust), trust.sum(axis=0)])
+
+    total, cover = sum(run(totals, blocks(len(layers), grid.area)))
+    return Subspace.covering(grid, total / (cover + np.float32(1e-3)), np.ones(1), cover)

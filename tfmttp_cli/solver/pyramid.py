@@ -1,0 +1,151 @@
+"""Pyramid levels of a guide, and the grid on which the frames of one level meet.
+
+A pose sends model pixels to a frame's pixels, both at full size; a level only changes the grid.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import cv2
+import numpy as np
+
+from .groups import Size, corners, project, scaling, translation
+from .guides import Guide
+from .knobs import K
+from .warp import sample
+
+_SMALLEST_AREA = K("AREA", 450)
+_SHORTEST_SIDE = 12
+_TWICE = scaling(2)
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One frame on one level."""
+
+    image: np.ndarray
+    trust: np.ndarray
+    step: int
+    """Frame pixels to one of its own."""
+    size: Size
+    """Of the frame."""
+    unit: float
+    """What one of the frame's grey levels measures in `image`."""
+    precise: bool
+    """Resample through a cubic B-spline: linear interpolation alone is off by up to 0.01 px."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A rectangle of the model, sampled every `step` pixels."""
+
+    left: int
+    top: int
+    size: Size
+    step: int
+
+    @property
+    def to_model(self) -> np.ndarray:
+        return scaling(self.step) @ translation(self.left, self.top)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size[1], self.size[0]
+
+    @property
+    def area(self) -> int:
+        return self.size[0] * self.size[1]
+
+    @classmethod
+    def around(cls, layers: Sequence[Layer], poses: np.ndarray, seen_by: int = 2) -> Grid:
+        """The box that holds what at least `seen_by` frames see."""
+        step = layers[0].step
+        sizes = np.array([layer.size for layer in layers])
+        outlines = project(np.linalg.inv(poses), corners((2, 2)) * (sizes[:, None] - 1))
+        # A frame tilted to the horizon has no finite outline.
+        centres = project(np.linalg.inv(poses), (sizes[:, None] - 1) / 2)
+        reach = 2 * sizes.max()
+        outlines = np.clip(np.nan_to_num(outlines), centres - reach, centres + reach)
+        skip = min(seen_by, len(layers)) - 1
+        low = np.floor(np.sort(outlines.min(axis=1), axis=0)[skip] / step).astype(int) - 1
+        high = np.ceil(np.sort(outlines.max(axis=1), axis=0)[-1 - skip] / step).astype(int) + 1
+        width, height = np.maximum(high - low + 1, 3).tolist()
+        return cls(int(low[0]), int(low[1]), (width, height), step)
+
+
+def warp_all(
+    layers: Sequence[Layer],
+    poses: np.ndarray,
+    grid: Grid,
+    extend: bool = False,
+    out: tuple[np.ndarray, np.ndarray] | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The layers and their trust as seen on `grid`. Outside a frame is 0, or with `extend` its edge."""
+    frames, trust = out or np.empty((2, len(layers), *grid.shape), np.float32)
+    maps = scaling(1 / grid.step) @ poses @ grid.to_model
+    border = cv2.BORDER_REPLICATE if extend else cv2.BORDER_CONSTANT
+    for layer, to_layer, frame, seen in zip(layers, maps, frames, trust, strict=True):
+        sample(layer.trust, to_layer, grid.size, out=seen)
+        if layer.precise:
+            sample(cv2.pyrUp(layer.image), _TWICE @ to_layer, grid.size, border=border, out=frame)
+        else:
+            sample(layer.image, to_layer, grid.size, border=border, out=frame)
+    return frames, trust
+
+
+def level_count(size: Size, shrink: int) -> int:
+    width, height, count = size[0] / shrink, size[1] / shrink, 1
+    while width * height >= 4 * _SMALLEST_AREA and min(width, height) >= 2 * _SHORTEST_SIDE:
+        width, height, count = width / 2, height / 2, count + 1
+    return count
+
+
+def build_layers(guide: Guide, count: int, smoothing: bool, detail: bool) -> list[Layer]:
+    """The guide on `count` levels, finest first. With `detail`, less its smooth part, and of unit variance."""
+    grey, trust, layers = guide.grey, guide.trust, []
+    for level in range(count):
+        if level:
+            grey = cv2.pyrDown(grey)
+            trust = None if trust is None else cv2.pyrDown(trust)
+        blur = K("BLUR", 0.6) if level == 0 else K("BLURC", 0.6)
+        image = cv2.GaussianBlur(grey, (0, 0), blur) if smoothing else grey
+        weight = _border(grey.shape)
+        if trust is not None:
+            weight = weight * np.clip(2 * cv2.GaussianBlur(trust, (0, 0), 1.0) - 0.6, 0, 1)
+        if detail:
+            image = image - np.float32(K("KAPPA", 1.0)) * cv2.GaussianBlur(grey, (0, 0), K("HP", 3.0), borderType=cv2.BORDER_REPLICATE)
+            gain = 1 / (np.sqrt(cv2.mean(image * image * weight)[0] / (cv2.mean(weight)[0] or 1)) or 1)
+            image *= np.float32(gain)
+        else:
+            gain = 1.0
+            image = image + np.float32(guide.offset / (guide.contrast or 1))
+        unit = gain / (guide.contrast or 1)
+        layers.append(Layer(image, weight, guide.shrink << level, guide.size, unit, smoothing and level == 0))
+    return layers
+
+
+@lru_cache(maxsize=16)
+def _border(shape: tuple[int, ...]) -> np.ndarray:
+    """Trust that fades at a frame's edge, where every filter had to guess at what lies outside."""
+    rows, columns = (
+        np.clip((np.minimum(np.arange(side), np.arange(side)[::-1]) + (side < 8)) / K("RAMP", 2.0), 0, 1) for side in shape
+    )
+    return np.outer(rows, columns).astype(np.float32)
+
+
+def tall(stack: np.ndarray) -> np.ndarray:
+    """A stack of frames as one image, so that one OpenCV call filters them all."""
+    return stack.reshape(-1, stack.shape[-1])
+
+
+def pooled(stack: np.ndarray, side: int = 5) -> np.ndarray:
+    return cv2.blur(tall(stack), (side, side)).reshape(stack.shape)
+
+
+def gradients(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    across = cv2.Sobel(tall(stack), -1, 1, 0, ksize=1, scale=0.5)
+    down = cv2.Sobel(tall(stack), -1, 0, 1, ksize=1, scale=0.5)
+    return across.reshape(stack.shape), down.reshape(stack.shape)

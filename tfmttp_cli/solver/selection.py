@@ -1,0 +1,74 @@
+"""`--transform auto`: the simplest group that leaves no motion which the noise could not explain."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from .groups import PARAMETERS, Size, generators, nearest
+from .joint import JointStep
+from .knobs import K
+
+_COUNTS = [count for count in PARAMETERS.values() if count]
+_SQUARES = 8
+_DRAWS = 4
+_NEGLIGIBLE = K("NEGL", 0.004)  # grid pixels
+
+
+def simplest_group(step: JointStep, poses: np.ndarray) -> int:
+    """The parameter count for frames that `step` has just linearised at `poses`.
+
+    A richer group must remove clearly more of the residual than it does of pure noise. The noise is
+    drawn from the residual itself, by flipping its sign on squares of the frame, so it has the size
+    and the grain of whatever the model fails to explain.
+    """
+    stiffness = (step.normal[:, 0, 0] + step.normal[:, 1, 1]) / 2
+    normal = step.normal + (step.usual + 1e-6 * stiffness)[:, None, None] * np.eye(8)
+    inverse = np.linalg.inv(normal)
+    wanted = _beyond_translation(poses, step.size) / step.grid.step - (inverse @ step.pull[..., None])[..., 0]
+    draws = inverse @ _noise_pulls(step)
+    signal = _unexplained((wanted - wanted.mean(axis=0))[..., None], inverse, step.usual)
+    noise = _unexplained(draws - draws.mean(axis=0), inverse, step.usual)
+    floor = _NEGLIGIBLE**2 * (stiffness / step.usual).sum()
+    chosen = _COUNTS[0]
+    for simpler, richer in itertools.pairwise(_COUNTS):
+        margin = K("MARGIN", 3.0) + 10 / np.sqrt(max(len(poses) - 1, 1) * (richer - simpler))
+        if K("V", 0): print("  select", richer, (signal[simpler] - signal[richer]) / (noise[simpler] - noise[richer]), margin, floor / (noise[simpler] - noise[richer]))
+        if signal[simpler] - signal[richer] > margin * (noise[simpler] - noise[richer]) + floor:
+            chosen = richer
+    return chosen
+
+
+def _beyond_translation(poses: np.ndarray, size: Size) -> np.ndarray:
+    """Parameters for each pose such that those beyond a group are zero if the pose is in that group."""
+    basis = np.linalg.pinv(np.concatenate([generators(8, size), np.eye(3)[None]]).reshape(9, 9))
+    result = np.zeros((len(poses), 8))
+    for simpler, richer in itertools.pairwise(_COUNTS):
+        rest = np.linalg.solve(nearest(poses, simpler, size), nearest(poses, richer, size))
+        result[:, simpler:richer] = (rest.reshape(-1, 9) @ basis)[:, simpler:richer]
+    return result
+
+
+def _noise_pulls(step: JointStep) -> np.ndarray:
+    height, width = step.grid.shape
+    side = max(np.sqrt(height * width) / _SQUARES, 4)
+    rows, columns = (np.arange(height) / side).astype(int), (np.arange(width) / side).astype(int)
+    squares = np.random.default_rng(0).choice(np.float32([-1, 1]), (_DRAWS, rows[-1] + 1, columns[-1] + 1))
+    signs = squares[:, rows][:, :, columns]
+
+    def pulls(block: slice) -> np.ndarray:
+        across, down, residual = step.linearise(block)
+        return np.stack([step.flows.project(across, down, residual * sign) for sign in signs], axis=-1)
+
+    return np.concatenate(list(step.setting.run(pulls, step.blocks)))
+
+
+def _unexplained(parameters: np.ndarray, inverse: np.ndarray, usual: np.ndarray) -> dict[int, float]:
+    """For each group, the residual energy that it costs to hold the other parameters at zero."""
+    costs = {8: 0.0}
+    for count in _COUNTS[:-1]:
+        extra = parameters[:, count:]
+        energies = (extra * np.linalg.solve(inverse[:, count:, count:], extra)).sum(axis=1).mean(axis=1)
+        costs[count] = float((energies / usual).sum())
+    return costs

@@ -1,0 +1,47 @@
+"""The model on one pyramid level: the live transformed slices, which every frame is a mix of."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from .pyramid import Grid
+
+
+@dataclass(frozen=True)
+class Subspace:
+    grid: Grid
+    slices: np.ndarray
+    """(k, height, width), strongest first."""
+    kept: np.ndarray
+    """(k,) the share of each slice that its ridge leaves in L."""
+    seen: np.ndarray
+    """(height, width), 1 where the slices and their gradients rest on data, and else 0."""
+
+    @classmethod
+    def covering(cls, grid: Grid, slices: np.ndarray, kept: np.ndarray, cover: np.ndarray) -> Subspace:
+        """`cover` is how many frames saw each pixel."""
+        inside = (cover.reshape(grid.shape) > 0.05).view(np.uint8)
+        seen = cv2.erode(inside, np.ones((3, 3), np.uint8), borderValue=0)
+        return cls(grid, slices.reshape(-1, *grid.shape), kept, seen.astype(np.float32))
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self.slices.reshape(len(self.slices), -1)
+
+    def predict(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.dot(coefficients.astype(np.float32), self.rows).reshape(-1, *self.grid.shape)
+
+    def regress(self, frames: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """Each frame's coefficients by weighted least squares, under the slices' ridges."""
+        rows, count = self.rows, len(frames)
+        weight = weight.reshape(count, -1)
+        pull = (frames.reshape(count, -1) * weight) @ rows.T
+        if len(rows) == 1:
+            # Light cannot invert a picture, and a pattern shifted by half its period must not fit.
+            return np.abs(pull) / (weight @ (rows * rows).T + 1e-9).astype(float)
+        normal = ((weight[:, None] * rows) @ rows.T).astype(float)
+        ridge = np.einsum("nkk->nk", normal) * (1 / self.kept - 1) + 1e-6 * normal[:, :1, 0] + 1e-9
+        return np.linalg.solve(normal + ridge[..., None] * np.eye(len(rows)), pull[..., None])[..., 0]

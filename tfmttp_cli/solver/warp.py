@@ -1,0 +1,119 @@
+"""Resampling. `matrix` sends input pixels to output pixels; a `pose` is its inverse."""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+
+from .groups import Size, corners, project, translation
+
+_FLAGS = {"nearest": cv2.INTER_NEAREST, "linear": cv2.INTER_LINEAR, "cubic": cv2.INTER_CUBIC}
+_LONGEST_SIDE = 32000  # OpenCV refuses 32767
+_EXACT_CHANNELS = (1, 3, 4)  # with others, OpenCV rounds positions to 1/32 px
+
+
+def sample(
+    image: np.ndarray,
+    pose: np.ndarray,
+    size: Size,
+    interpolation: str = "linear",
+    border: int = cv2.BORDER_CONSTANT,
+    out: np.ndarray | None = None,
+) -> np.ndarray:
+    """The image at `pose` · (x, y, 1) for each pixel of a grid of `size`."""
+    if max(*size, *image.shape[:2]) > _LONGEST_SIDE:
+        return _sample_in_halves(image, pose, size, interpolation, border, out)
+    flags = _FLAGS[interpolation] | cv2.WARP_INVERSE_MAP
+    if pose[2, 0] == 0 and pose[2, 1] == 0:
+        return cv2.warpAffine(image, pose[:2] / pose[2, 2], size, out, flags, border)
+    return cv2.warpPerspective(image, pose, size, out, flags, border)
+
+
+def _sample_in_halves(
+    image: np.ndarray, pose: np.ndarray, size: Size, interpolation: str, border: int, out: np.ndarray | None
+) -> np.ndarray:
+    result = np.zeros((*size[::-1], *image.shape[2:]), image.dtype) if out is None else out
+    axis = int(size[1] > size[0])
+    middle = size[axis] // 2
+    last = np.array(image.shape[1::-1]) - 1
+    for begin, end in ((0, middle), (middle, size[axis])):
+        if begin == end:
+            continue
+        part = (size[0], end - begin) if axis else (end - begin, size[1])
+        moved = pose @ (translation(0, begin) if axis else translation(begin, 0))
+        reach = project(moved, corners(part))
+        left, top = np.clip(reach.min(axis=0) - 3, 0, last).astype(int)
+        right, bottom = np.clip(reach.max(axis=0) + 4, 0, last).astype(int) + 1
+        window = np.s_[begin:end] if axis else np.s_[:, begin:end]
+        crop = image[top:bottom, left:right]
+        result[window] = sample(crop, translation(-left, -top) @ moved, part, interpolation, border)
+    return result
+
+
+def sample_channels(image: np.ndarray, pose: np.ndarray, size: Size, interpolation: str) -> np.ndarray:
+    """`sample` for (height, width, channels), with the edge pixels repeated outside."""
+    whole = image.shape[2] in _EXACT_CHANNELS
+    parts = [image] if whole else [np.ascontiguousarray(plane) for plane in np.moveaxis(image, 2, 0)]
+    warped = [np.atleast_3d(sample(part, pose, size, interpolation, cv2.BORDER_REPLICATE)) for part in parts]
+    return warped[0] if whole else np.concatenate(warped, axis=2)
+
+
+def fill_holes(image: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """A float32 image whose unknown pixels hold the mean of the nearest known ones."""
+    if known.all():
+        return image
+    if not known.any():
+        return np.zeros_like(image)
+    weight = known.astype(np.float32)
+    spread = (...,) if image.ndim == 2 else (..., None)
+    kept = np.where(known[spread], image, np.float32(0))
+    near = cv2.GaussianBlur(weight, (3, 3), 0.6)
+    guess = cv2.GaussianBlur(kept, (3, 3), 0.6).reshape(image.shape) / np.maximum(near, 1e-6)[spread]
+    if not near.all():
+        small_weight = cv2.pyrDown(weight)
+        small = cv2.pyrDown(kept).reshape(*small_weight.shape, *image.shape[2:])
+        small = fill_holes(small / np.maximum(small_weight, 1e-6)[spread], small_weight > 0)
+        far = cv2.resize(small, known.shape[::-1]).reshape(image.shape)
+        guess = np.where((near > 0)[spread], guess, far)
+    return np.where(known[spread], image, guess)
+
+
+def resample(
+    pixels: np.ndarray, matrix: np.ndarray, size: Size, interpolation: str, missing: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """A (height, width, channels) frame on the output grid, and where it is real.
+
+    An output pixel is real if its nearest input pixel exists and is not missing. Nearest keeps the
+    input's type; otherwise the values are floats that are neither rounded nor clipped.
+    """
+    pose = np.linalg.inv(matrix)
+    known = np.ones(pixels.shape[:2], bool) if missing is None else ~missing
+    if pixels.dtype.kind == "f":
+        known &= np.isfinite(pixels).all(axis=2)
+    real = sample(known.view(np.uint8), pose, size, "nearest").view(bool)
+    if np.array_equal(pose[:, :2], np.eye(3, 2)) and np.array_equal(pose, np.rint(pose)):
+        moved = _nearest(pixels, pose, size)  # a whole-pixel move needs no arithmetic
+        return (moved if interpolation == "nearest" else _finite_floats(moved)), real
+    if interpolation == "nearest":
+        return _nearest(pixels, pose, size), real
+    values = _finite_floats(pixels)
+    if values.dtype == np.float32:
+        return sample_channels(fill_holes(values, known), pose, size, interpolation), real
+    # OpenCV is exact only in float32, so wide types go through it as offsets within their own range.
+    low, high = (values[known].min(), values[known].max()) if known.any() else (0.0, 0.0)
+    span = (high - low) or 1.0
+    scaled = fill_holes(((values - low) / span).astype(np.float32), known)
+    return sample_channels(scaled, pose, size, interpolation).astype(np.float64) * span + low, real
+
+
+def _finite_floats(pixels: np.ndarray) -> np.ndarray:
+    values = pixels.astype(np.result_type(pixels.dtype, np.float32), order="C", copy=False)
+    if pixels.dtype.kind == "f" and not np.isfinite(values).all():
+        return np.where(np.isfinite(values), values, 0)
+    return values
+
+
+def _nearest(pixels: np.ndarray, pose: np.ndarray, size: Size) -> np.ndarray:
+    """Moves raw bytes, so that every type comes through untouched."""
+    raw = np.ascontiguousarray(pixels).view(np.uint8)
+    return np.ascontiguousarray(sample_channels(raw, pose, size, "nearest")).view(pixels.dtype)
