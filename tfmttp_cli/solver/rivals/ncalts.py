@@ -18,7 +18,9 @@ from .weights import noise_level, sparse_weight
 _FIRST_THRESHOLD = 0.1
 """As a share of the batch's norm. Thresholds fall from here, so errors reach S before L can absorb them."""
 _DECAY = 0.7
-_CUTOFF_SIGMAS = 1.5
+_NOISE_MARGIN = 1.5
+_CUTOFF_SIGMAS = 0.6
+"""Low, because a slice has the rank to take in an occluder that S does not claim first."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Ncalts:
         norm = float(np.linalg.norm(frames))
         enough = (options.inner_tolerance or 5e-3) * norm
         sides = frames.shape[1] ** 0.5 + frames.shape[2] ** 0.5
-        edge = options.noise_scale * noise_level(problem) * sides
+        edge = _NOISE_MARGIN * options.noise_scale * noise_level(problem) * sides
         weight = sparse_weight(options, _CUTOFF_SIGMAS / sides, problem.unit)
 
         motion = Motion(problem, options.step_ridge)

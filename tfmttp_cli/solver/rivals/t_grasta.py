@@ -12,7 +12,7 @@ from .motion import inverse_curvature
 from .spectrum import by_frame, singular_pairs, soft_threshold
 
 _MOST_RANK = 10
-_LEAST_SHARE = 0.15
+_LEAST_SHARE = 0.12
 """Of the first singular value. Weaker components are mostly motion, which U would then hide from Δτ."""
 _PASSES = 2
 _PATIENCE = 8
