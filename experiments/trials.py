@@ -1,6 +1,8 @@
 """One run on moved and noisy faces, scored against their truth."""
 
+import io
 import time
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -88,6 +90,7 @@ def _by_tfmttp(frames: list[np.ndarray], column: Column) -> tuple[np.ndarray, np
 def _by_package(frames: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     from benchmarks.peers import rasl
 
-    # It has no impulse filter of its own, and would be a straw man without one.
-    matrices, denoised = rasl([cv2.medianBlur(frame, 3) for frame in frames], "euclidean")
+    # It has no impulse filter of its own, and would be a straw man without one. It prints at every step.
+    with redirect_stdout(io.StringIO()):
+        matrices, denoised = rasl([cv2.medianBlur(frame, 3) for frame in frames], "euclidean")
     return matrices, np.clip(denoised, 0, 255)

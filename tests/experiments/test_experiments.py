@@ -88,7 +88,7 @@ def test_data_is_a_folder_of_faces_or_holds_named_folders(tmp_path):
 @pytest.mark.parametrize("count", [0, 1])
 def test_too_few_images_give_one_message_and_no_output(tmp_path, count):
     write_images(tmp_path / "faces", stand_ins.faces()[:count])
-    result = run("--data", tmp_path / "faces", "--out", tmp_path / "out")
+    result = run("--data", tmp_path / "faces", "--out", tmp_path / "out", "--column", "rasl")
     assert result.exit_code == 1
     assert "faces" in result.stderr
     assert not (tmp_path / "out").exists()

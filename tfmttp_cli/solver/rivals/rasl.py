@@ -22,7 +22,7 @@ class Rasl:
 
     def solve(self, problem: Problem) -> Solution:
         frames = problem.frames
-        growth = self.options.penalty_growth or 1.6  # the authors' 1.25 is slower, and no better on faces
+        growth = self.options.penalty_growth or 1.25
         enough = (self.options.inner_tolerance or 1e-4) * np.linalg.norm(frames)
         weight = sparse_weight(self.options, known_per_frame(problem) ** -0.5, problem.unit)
         weights = problem.known * np.float32(weight)  # S is free where nothing is known
