@@ -41,7 +41,10 @@ class ModelOptions:
     )
     rank: int | None = key(None, OrAuto(Whole(least=1)), "Highest rank of a transformed slice.", _OURS)
     components: int | None = key(
-        None, OrAuto(Whole(least=1)), "Most transformed slices in use: the ways in which frames differ.", _OURS
+        None,
+        OrAuto(Whole(least=1)),
+        "Most transformed slices in use: the ways in which frames differ.",
+        _OURS,
     )
     unitary: str | Path = key(
         "data",
@@ -67,7 +70,9 @@ class SolverOptions:
     proximal_weights: tuple[float, ...] = key(
         (1e-5,) * 4, Numbers(_POSITIVE, 4), "Weights α, β, γ and ξ of Algorithm 2: one number or four.", _OURS
     )
-    inner_tolerance: float | None = key(None, OrAuto(_POSITIVE), "Relative residual that ends an inner solve.")
+    inner_tolerance: float | None = key(
+        None, OrAuto(_POSITIVE), "Relative residual that ends an inner solve."
+    )
     inner_iterations: int | None = key(None, OrAuto(Whole(least=1)), "Most iterations of an inner solve.")
     outer_tolerance: float | None = key(
         None, OrAuto(_POSITIVE), "Relative change of the objective that ends a level. auto watches the steps."

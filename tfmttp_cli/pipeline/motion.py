@@ -15,9 +15,11 @@ from ..errors import TfmttpError
 from ..files.frames import Frame, UnreadableError
 from ..files.store import pack, unpack
 from ..files.transforms import Fit, plain_fit, read_fit
-from ..solver.alignment import MotionModel, Pose, fit_motion, track
+from ..solver.alignment import fit_motion
 from ..solver.groups import Size
 from ..solver.guides import Guide, make_guide
+from ..solver.model import MotionModel, Pose
+from ..solver.tracking import track
 from .job import Finding, Job, fit_of
 from .plan import Plan
 from .workers import Crew, Workers

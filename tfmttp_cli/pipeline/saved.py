@@ -15,8 +15,8 @@ from ..files.store import Store
 from ..files.transforms import Fit, plain_fit, read_fit
 from ..options import DECLARED, Options
 from ..options.steering import OutputOptions, SteeringOptions
-from ..solver.alignment import MotionModel
 from ..solver.appearance import Appearance
+from ..solver.model import MotionModel
 from .appearance import tile_key
 from .canvas import Canvas
 from .motion import MODEL, Motion

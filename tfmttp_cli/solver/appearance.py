@@ -9,22 +9,17 @@ from typing import TYPE_CHECKING
 import cv2
 import numpy as np
 
-from .factors import Factors
+from .decomposition import decompose
 from .groups import Size
 from .guides import FrameStats
-from .impulses import median, noise_level, salt_and_pepper, spikes, thinned
-from .knobs import K
-from .parameters import CUTOFF_IN_SIGMAS, given_lambda, noise_of_lambda, summarise
+from .impulses import median, salt_and_pepper, thinned
+from .parameters import CUTOFF_IN_SIGMAS, given_lambda, noise_of_lambda
 from .patches import find_patches, pooled_energy, usual_energies
-from .pilot import run_pilot
-from .problem import Problem
 from .prox import lp_prox, lp_weight
-from .rank import noise_edge, refit
 from .running import Run
 from .summary import FitSummary
-from .tfm_ttp import QUIETEST_NOISE, TfmTtp
-from .unitary import data_unitary, fixed_unitary
-from .warp import fill_holes, resample, sample, sample_channels
+from .unitary import fixed_unitary
+from .warp import fill_holes, resample, sample
 
 if TYPE_CHECKING:
     from ..options import Options
@@ -75,11 +70,11 @@ class Appearance:
 
 
 def appearance_bytes(count: int, size: Size, channels: int) -> int:
-    return 4 * size[0] * size[1] * (count * (9 * channels + 3) + 16 * channels)
+    return 4 * size[0] * size[1] * (count * (10 * channels + 4) + 16 * channels)
 
 
-def _view(frame: Placed, size: Size, options: Options) -> tuple[np.ndarray, np.ndarray]:
-    """The frame on the output grid as (channels, height, width), its impulses filled in first, and its trust."""
+def _view(frame: Placed, size: Size, options: Options, interpolation: str) -> tuple[np.ndarray, np.ndarray]:
+    """The frame, less its impulses, on the output grid as (channels, height, width); and its trust."""
     known = np.ones(frame.image.shape[:2], bool)
     planes = [np.ascontiguousarray(plane) for plane in np.moveaxis(frame.image, 2, 0)]
     for plane in planes:
@@ -93,8 +88,8 @@ def _view(frame: Placed, size: Size, options: Options) -> tuple[np.ndarray, np.n
         trust += sound
     pose = np.linalg.inv(frame.matrix)
     trust = sample(trust / len(planes), pose, size)
-    values = np.array([sample(plane, pose, size, "cubic", cv2.BORDER_REPLICATE) for plane in repaired])
-    return values, trust ** K("TP", 1.0)
+    values = np.array([sample(plane, pose, size, interpolation, cv2.BORDER_REPLICATE) for plane in repaired])
+    return values, np.abs(trust)
 
 
 def fit_appearance(
@@ -105,7 +100,7 @@ def fit_appearance(
     trust = np.empty((count, size[1], size[0]), np.float32)
 
     def place(index: int) -> None:
-        stack[index], trust[index] = _view(frames[index], size, options)
+        stack[index], trust[index] = _view(frames[index], size, options, "lanczos")
 
     list(run(place, range(count)))
     norms = np.array([frame.stats.norm or 1.0 for frame in frames])
@@ -119,61 +114,15 @@ def fit_appearance(
     stack /= norms.astype(np.float32)[:, None, None, None]
     unit = 1 / (median(np.array([cv2.norm(frame.ravel()) for frame in stack])) or 1)
     stack *= np.float32(unit)
-    unitary = fixed_unitary(options.unitary, unitary, count)
-
-    roughness = np.ones(trust.shape[1:], np.float32)
-    if options.method != "tfm-ttp":
-        from .rivals import make_rival
-
-        problem = _problem(stack, trust > 0.5, unit)
-        solution = make_rival(options, unitary).solve(problem)
-        rows = data_unitary(solution.low_rank)
-        slices = np.tensordot(rows.astype(np.float32), solution.low_rank, 1)
-        energies = np.linalg.norm(slices.reshape(count, -1), axis=1)
-        live = energies >= 1e-4 * energies.max()
-        rows, slices = rows[live], slices[live]
-        noise = TfmTtp(options, None, None).noise(problem)
-        fit = FitSummary(solution.lambda_, options.p, (0.0, 0.0, 0.0), solution.ranks, solution.converged)
-        history = [solution.objective]
-    else:
-        method, live = TfmTtp(options, unitary, lambda_, run), None
-        if options.pooling:
-            given = lambda_ and noise_of_lambda(lambda_, options.p) * unit
-            pilot = run_pilot(stack, trust, options.components, QUIETEST_NOISE / stack[0].size**0.5, given, run)
-            problem, noise, roughness = _problem(pilot.filled, pilot.known, unit), pilot.noise, pilot.roughness
-            if unitary is None:
-                method.unitary, live = pilot.unitary, list(range(pilot.slices))
-        else:
-            problem = _problem(stack, trust > 0.5, unit)
-            noise = method.noise(problem)
-        del stack, trust
-        constants = method.constants(problem, noise)
-        state = method.factorise(problem, constants, live)
-        factors = state.factors
-        if options.refit:
-            edge = min(noise_edge(noise, factors.shape), (constants.rho[0] * constants.rho[1]) ** 0.5)
-            clean = np.where(problem.known & (state.sparse != 0), factors.tensor(), problem.frames)
-            factors = refit(factors, clean, edge, run)
-        rows, slices = _real_slices(factors)
-        fit, history = summarise(constants, unit, factors.multi_rank, state.converged), method.history
+    found = decompose(
+        stack, trust, unit, lambda_, fixed_unitary(options.unitary, unitary, count), options, run
+    )
     scale = median(norms) / unit
-    slices = slices.reshape(-1, channels, size[1], size[0]) * np.float32(scale)
-    coefficients = (rows.T * (norms / median(norms))[:, None]).astype(np.float32)
-    return Appearance(slices, coefficients, offset, noise * scale, roughness, fit, tuple(history))
-
-
-def _problem(stack: np.ndarray, known: np.ndarray, unit: float) -> Problem:
-    """Nothing moves, and a frame's channels lie one above the other in its slice."""
-    count, channels, height, width = stack.shape
-    frames = stack.reshape(count, channels * height, width)
-    return Problem(frames, np.tile(known, (1, channels, 1)), np.zeros((count, 0, frames[0].size), np.float32), unit)
-
-
-def _real_slices(factors: Factors) -> tuple[np.ndarray, np.ndarray]:
-    rows, slices = factors.rows, factors.slices()
-    if np.iscomplexobj(rows):
-        return np.concatenate([rows.real, rows.imag]), np.concatenate([slices.real, slices.imag])
-    return rows, slices
+    slices = found.slices.reshape(-1, channels, size[1], size[0]) * np.float32(scale)
+    coefficients = (found.rows.T * (norms / median(norms))[:, None]).astype(np.float32)
+    return Appearance(
+        slices, coefficients, offset, found.noise * scale, found.roughness, found.fit, found.history
+    )
 
 
 def split(
@@ -182,27 +131,32 @@ def split(
     """A frame's L and S as (height, width, channels). `member` is its place among the fitted frames."""
     height, width = appearance.slices.shape[2:]
     rows = appearance.slices.reshape(len(appearance.slices), appearance.slices.shape[1] * height * width)
-    view, trust = _view(frame, (width, height), options)
+    view, trust = _view(frame, (width, height), options, "cubic")
     view -= np.float32(appearance.offset)
     given = options.lambda_ is not None or options.a is not None
-    noise = noise_of_lambda(appearance.fit.lambda_, options.p) * frame.stats.norm if given and options.method == "tfm-ttp" else None
+    noise = (
+        noise_of_lambda(appearance.fit.lambda_, options.p) * frame.stats.norm
+        if given and options.method == "tfm-ttp"
+        else None
+    )
 
     def errors(low_rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         energy = pooled_energy((view - low_rank)[None], trust[None])
         if noise is not None:
-            usual = np.float32(noise**2)
+            usual = np.full_like(trust, noise**2)
         else:
             usual = max(usual_energies(energy, trust[None])[0], appearance.noise**2) * appearance.roughness
         return find_patches(energy, usual)[0], np.sqrt(usual)
 
     if member is None:
-        weight = trust
-        for _ in range(4):
-            stride = (rows.shape[1] // max(20_000, 1)) | 1
-            some = rows[:, ::stride]
+        weight, stride = trust, (rows.shape[1] // 20_000) | 1
+        some = np.ascontiguousarray(rows[:, ::stride])
+        for _ in range(3):
             weighted = some * np.broadcast_to(weight, view.shape).ravel()[::stride]
             normal = (weighted @ some.T).astype(float)
-            coefficients = np.linalg.lstsq(normal, weighted @ view.ravel()[::stride], rcond=1e-7)[0].astype(np.float32)
+            coefficients = np.linalg.lstsq(normal, weighted @ view.ravel()[::stride], rcond=1e-7)[0].astype(
+                np.float32
+            )
             weight = trust * ~errors(np.dot(coefficients, rows).reshape(view.shape))[0]
     else:
         coefficients = appearance.coefficients[member]
@@ -212,9 +166,15 @@ def split(
     aligned = np.moveaxis(aligned, 2, 0) - np.float32(appearance.offset)
     residual = aligned - low_rank
     if options.refit:
-        support = (np.abs(residual) > CUTOFF_IN_SIGMAS * deviation) | ((trust < 0.999) & (np.abs(aligned - view) > deviation))
+        support = (np.abs(residual) > CUTOFF_IN_SIGMAS * deviation) | (
+            (trust < 0.999) & (np.abs(aligned - view) > deviation)
+        )
         sparse = residual * ((support | patches if options.pooling else support) & real)
     else:
         deviation = np.maximum(deviation, np.float32(1e-30))
-        sparse = lp_prox(residual / deviation, lp_weight(CUTOFF_IN_SIGMAS, options.p), options.p) * deviation * real
+        sparse = (
+            lp_prox(residual / deviation, lp_weight(CUTOFF_IN_SIGMAS, options.p), options.p)
+            * deviation
+            * real
+        )
     return np.moveaxis(low_rank + np.float32(appearance.offset), 0, 2), np.moveaxis(sparse, 0, 2)

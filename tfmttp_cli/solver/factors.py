@@ -23,13 +23,23 @@ class Factors:
     """n₁ and n₂."""
 
     @classmethod
-    def of(cls, unitary: np.ndarray, pairs: dict[int, tuple[np.ndarray, np.ndarray]], shape: tuple[int, ...]) -> Factors:
+    def of(
+        cls, unitary: np.ndarray, pairs: dict[int, tuple[np.ndarray, np.ndarray]], shape: tuple[int, ...]
+    ) -> Factors:
         live = tuple(sorted(row for row, (left, _) in pairs.items() if left.shape[1]))
-        return cls(unitary, live, tuple(pairs[row][0] for row in live), tuple(pairs[row][1] for row in live), shape)
+        return cls(
+            unitary, live, tuple(pairs[row][0] for row in live), tuple(pairs[row][1] for row in live), shape
+        )
 
     @classmethod
     def start(
-        cls, tensor: np.ndarray, unitary: np.ndarray, rows: list[int], rank: int | None, threshold: float, run: Run = map
+        cls,
+        tensor: np.ndarray,
+        unitary: np.ndarray,
+        rows: list[int],
+        rank: int | None,
+        threshold: float,
+        run: Run = map,
     ) -> Factors:
         """An even split of each slice's SVD, less `threshold`: the best X and Y if the ridges equal it."""
 

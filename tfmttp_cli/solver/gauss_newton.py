@@ -10,11 +10,11 @@ import numpy as np
 
 from .flows import Flows
 from .groups import Size, exponential
-from .knobs import K
 from .problem import Method, Problem, Solution
 from .pyramid import Grid, Layer, gradients, warp_all
 
 _LONGEST_STEP = 1.5  # grid pixels; the linearisation holds no further
+_SHARE_OF_SPREAD = 0.3
 _SETTLED_SHARE = 0.9
 
 
@@ -51,8 +51,10 @@ class Descent:
     converged: bool
 
 
-def gauss_newton(stepper: Stepper, poses: np.ndarray, count: int, stop: Stop, hold_pose: bool = True) -> Descent:
-    """With `hold_pose` the middle frame stays still, or a batch that sets its own model would drift and zoom."""
+def gauss_newton(
+    stepper: Stepper, poses: np.ndarray, count: int, stop: Stop, hold_pose: bool = True
+) -> Descent:
+    """With `hold_pose` the middle frame stays still, or the whole batch would drift and zoom."""
     history: list[float] = []
     pace, last = np.ones((len(poses), 1)), np.zeros((len(poses), count))
     for _ in range(stop.iterations):
@@ -70,8 +72,8 @@ def gauss_newton(stepper: Stepper, poses: np.ndarray, count: int, stop: Stop, ho
         delta = pace * delta * (_LONGEST_STEP / np.maximum(length, _LONGEST_STEP))[:, None]
         poses = poses @ exponential(delta * stepper.grid.step, stepper.size)  # step 4
         if stop.relative is None:
-            limit = np.maximum(stop.pixels, K("SPREAD", 0.5) * step.spread)
-            done = np.mean(length < limit) >= _SETTLED_SHARE and np.all(length < K("WORST", 8.0) * limit)
+            limit = np.maximum(stop.pixels, _SHARE_OF_SPREAD * step.spread)
+            done = np.mean(length < limit) >= _SETTLED_SHARE and np.all(length < 8 * limit)
         else:
             done = len(history) > 1 and abs(history[-1] - history[-2]) < stop.relative * abs(history[-2])
         if done:
@@ -87,7 +89,7 @@ def _middle(delta: np.ndarray) -> np.ndarray:
 def _pace(pace: np.ndarray, delta: np.ndarray, last: np.ndarray) -> np.ndarray:
     """Lengthen the steps of a frame that creeps one way, and shorten those of one that swings."""
     repeat = (delta * last).sum(axis=1, keepdims=True) / ((last * last).sum(axis=1, keepdims=True) + 1e-30)
-    return np.clip(pace / (1 - np.clip(repeat, -1, K("REP", 0.3))), 0.05, K("PACE", 1.8))
+    return np.clip(pace / (1 - np.clip(repeat, -1, 0.3)), 0.05, 1.8)
 
 
 class MethodStep:

@@ -73,7 +73,9 @@ def gauss_seidel(
 def _update_factors(factors: Factors, target: np.ndarray, constants: Constants, run: Run) -> Factors:
     (rho_x, rho_y, _), (alpha, beta, _, _) = constants.rho, constants.proximal
 
-    def ridge_solve(fixed: np.ndarray, data: np.ndarray, old: np.ndarray, rho: float, pull: float) -> np.ndarray:
+    def ridge_solve(
+        fixed: np.ndarray, data: np.ndarray, old: np.ndarray, rho: float, pull: float
+    ) -> np.ndarray:
         gram = adjoint(fixed) @ fixed
         inverse = np.linalg.inv(gram + (rho + pull) * np.eye(len(gram))).astype(gram.dtype)
         return inverse @ (adjoint(fixed) @ data + pull * old)
@@ -87,7 +89,9 @@ def _update_factors(factors: Factors, target: np.ndarray, constants: Constants, 
     return factors.with_pairs(list(run(update, jobs)))
 
 
-def _update_sparse(problem: Problem, residual: np.ndarray, old: np.ndarray, constants: Constants) -> np.ndarray:
+def _update_sparse(
+    problem: Problem, residual: np.ndarray, old: np.ndarray, constants: Constants
+) -> np.ndarray:
     gamma = constants.proximal[2]
     residual += gamma * old
     residual /= 1 + gamma
@@ -110,7 +114,7 @@ def _update_motion(
 def _assess(
     problem: Problem, normal: np.ndarray, new: State, old: State, residual: np.ndarray, constants: Constants
 ) -> State:
-    """F, and the paper's stopping rule: ν, a bound on the distance of ∂F from zero, against the iterate's size."""
+    """F, and the paper's stopping rule: ν, a bound on dist(0, ∂F), against the iterate's size."""
     (rho_x, rho_y, rho_delta), (_, _, gamma, xi) = constants.rho, constants.proximal
     factors, change = new.factors, new.delta - old.delta
     triples = list(zip(factors.left, factors.right, to_transformed(residual, factors.rows), strict=True))
@@ -123,7 +127,9 @@ def _assess(
     )
     left, right = _norm(factors.left), _norm(factors.right)
     size = 1 + _norm(problem.frames) + left + right + _norm(new.sparse)
-    quadratic = _norm(residual) ** 2 + rho_x * left**2 + rho_y * right**2 + rho_delta * _norm([new.delta]) ** 2
+    quadratic = (
+        _norm(residual) ** 2 + rho_x * left**2 + rho_y * right**2 + rho_delta * _norm([new.delta]) ** 2
+    )
     objective = quadratic / 2 + lp_penalty(new.sparse * problem.known, constants.lambda_, constants.p)
     return replace(new, objective=objective, converged=bool(nu / size <= constants.tolerance))
 

@@ -73,7 +73,7 @@ def make_guide(image: np.ndarray, shrink: int, options: Options, used: np.ndarra
         present &= np.isfinite(image[..., channel])
     known = present.copy() if used is None else present & used
     driving = range(channels) if options.channel is None else [options.channel]
-    grey = np.zeros((height, width), np.float32)
+    grey: np.ndarray = np.zeros((height, width), np.float32)
     energy, extremes = 0.0, set[float]()
     for channel in range(channels):
         plane = np.ascontiguousarray(image[..., channel])
@@ -100,4 +100,6 @@ def make_guide(image: np.ndarray, shrink: int, options: Options, used: np.ndarra
     contrast = float(cv2.meanStdDev(grey)[1].item())
     grey /= np.float32(contrast or 1)
     noise = noise / (contrast or 1) / shrink
-    return Guide(grey, trust, middle / len(driving), contrast / len(driving), noise, shrink, (width, height), stats)
+    return Guide(
+        grey, trust, middle / len(driving), contrast / len(driving), noise, shrink, (width, height), stats
+    )

@@ -8,18 +8,22 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
+import cv2
 import numpy as np
 
 from .factors import leading_svd
 from .flows import Flows
 from .gauss_newton import Step
 from .groups import Size
-from .knobs import K
-from .pyramid import Grid, Layer, gradients, pooled, warp_all
+from .pyramid import Grid, Layer, gradients, pooled, tall, warp_all
 from .running import Run, blocks
 from .subspace import Subspace
 
+_ERROR_ENERGY = 6.0  # times the usual energy: from there on a residual loses weight
+_SHARED_DAMPING = 0.01
+_SHARED_PACE = 0.8  # filling in lags one step behind, so a whole step would overshoot
 _TINY = np.float32(1e-12)
 
 
@@ -45,15 +49,17 @@ def error_weights(
     energy /= pooled(trust) + np.float32(1e-3)
     np.abs(energy, out=energy)  # a running sum can round to just under zero
     count = len(energy)
-    stride = (energy[0].size // 600) | 1
+    stride = (energy[0].size // 300) | 1
     values = energy.reshape(count, -1)[:, ::stride]
     order = np.argsort(values, axis=1)
     each = np.arange(count)
-    votes = (trust.reshape(count, -1)[:, ::stride] * slope.ravel()[::stride])[each[:, None], order].cumsum(axis=1)
-    usual = values[each, order[each, (votes < K("QUANT", 0.5) * votes[:, -1:]).sum(axis=1)]] + np.float32(1e-6)
-    cutoff = (np.float32(K("CUT", 4.0)) * usual)[:, None, None]
+    votes = (trust.reshape(count, -1)[:, ::stride] * slope.ravel()[::stride])[each[:, None], order].cumsum(
+        axis=1
+    )
+    usual = values[each, order[each, (votes < 0.5 * votes[:, -1:]).sum(axis=1)]] + np.float32(1e-6)
+    cutoff = (np.float32(_ERROR_ENERGY) * usual)[:, None, None]
     ratio = np.divide(cutoff, np.maximum(energy, cutoff, out=energy), out=energy)
-    return ratio * np.sqrt(ratio) * trust, usual
+    return cv2.pow(tall(ratio), 2 - p).reshape(ratio.shape) * trust, usual
 
 
 class JointStep:
@@ -81,7 +87,7 @@ class JointStep:
         found = list(self.setting.run(self._normal_equations, self.blocks))
         self.pull, self.normal = (np.concatenate(part) for part in zip(*found, strict=True))
         pull, normal = self.pull[:, :count], self.normal[:, :count, :count]
-        ridge = K("RIDGE", 3.0) * self.usual + 1e-4 * (self.normal[:, 0, 0] + self.normal[:, 1, 1])
+        ridge = 3 * self.usual + 1e-4 * (self.normal[:, 0, 0] + self.normal[:, 1, 1])
         inverse = np.linalg.inv(normal + ridge[:, None, None] * np.eye(count))
         delta = -(inverse @ pull[..., None])[..., 0]
         if self.learning and len(self.subspace.slices) > 1 and count:
@@ -94,7 +100,9 @@ class JointStep:
         """Warp the frames, update S, and then X, Y and U."""
         across, down = gradients(self.subspace.slices)
         slope = pooled(np.sqrt((across * across + down * down).sum(axis=0))[None], 3)[0] + _TINY
-        sums = sum(self.setting.run(lambda block: self._separate(block, poses[block], slope), self.blocks))
+        sums = reduce(
+            np.add, self.setting.run(lambda block: self._separate(block, poses[block], slope), self.blocks)
+        )
         self.fresh = False
         if self.learning:
             self._learn(*sums)
@@ -102,7 +110,9 @@ class JointStep:
     def _separate(self, block: slice, poses: np.ndarray, slope: np.ndarray) -> np.ndarray:
         """Leave in `cleaned` a block of frames, with L in place of what is missing or in error."""
         subspace = self.subspace
-        frames, weight = warp_all(self.layers[block], poses, self.grid, out=(self.cleaned[block], self.weight[block]))
+        frames, weight = warp_all(
+            self.layers[block], poses, self.grid, out=(self.cleaned[block], self.weight[block])
+        )
         if not self.learning:
             weight *= subspace.seen
         coefficients = subspace.regress(frames, weight) if self.fresh else self.coefficients[block]
@@ -116,7 +126,9 @@ class JointStep:
         if self.learning:
             gains, flat = coefficients[:, 0].astype(np.float32), (len(frames), -1)
             weight = weight.reshape(flat)
-            sums = np.array([np.dot(gains, frames.reshape(flat)), np.dot(gains * gains, weight), weight.sum(axis=0)])
+            sums = np.array(
+                [np.dot(gains, frames.reshape(flat)), np.dot(gains * gains, weight), weight.sum(axis=0)]
+            )
         frames += low_rank
         return sums
 
@@ -127,7 +139,9 @@ class JointStep:
         change = pull / (mass + np.float32(1e-3) * (gains @ gains) / count + _TINY)
 
         def correct(block: slice) -> None:
-            cleaned[block] += (1 - self.weight[block].reshape(-1, len(change))) * (gains[block, None] * change)
+            cleaned[block] += (1 - self.weight[block].reshape(-1, len(change))) * (
+                gains[block, None] * change
+            )
 
         list(self.setting.run(correct, self.blocks))
         most = max(1, min(self.setting.components, count // 3))
@@ -136,7 +150,7 @@ class JointStep:
         else:
             energies, vectors = np.linalg.eigh((cleaned @ cleaned.T).astype(float))
             energies = np.maximum(energies[::-1], 1e-7 * energies[-1] + 1e-12)
-            kept = 1 - np.minimum(K("EDGE", 1.5) * energies[most] / energies[:most], 1)
+            kept = 1 - np.minimum(1.2 * energies[most] / energies[:most], 1)
             kept[0] = 1
             live = kept > 0.2
             basis, kept = vectors[:, ::-1][:, :most][:, live], kept[live]
@@ -173,7 +187,10 @@ class JointStep:
         patterns, strengths, _ = np.linalg.svd(basis - basis.mean(axis=0), full_matrices=False)
         patterns = patterns[:, strengths > 0.5]
         stride = int(np.ceil(np.sqrt(self.grid.area / 8000)))
-        share = np.sqrt(self.weight[:, ::stride, ::stride].mean(axis=0)) * subspace.seen[::stride, ::stride]
+        share = (
+            np.sqrt(np.abs(self.weight[:, ::stride, ::stride].mean(axis=0)))
+            * subspace.seen[::stride, ::stride]
+        )
         jacobians = self.flows.jacobians(*gradients(subspace.slices), stride)[:, :count] * share.ravel()
         jacobians = jacobians.reshape(slices * count, -1)
         inner = (jacobians @ jacobians.T).astype(float).reshape(slices, count, slices, count) * stride**2
@@ -183,9 +200,9 @@ class JointStep:
         normal = np.tensordot(outer, inner, ((1, 3), (0, 2))).transpose(0, 2, 1, 3)
         normal = normal.reshape(patterns.shape[1] * count, patterns.shape[1] * count)
         stiffness = (self.normal[:, 0, 0] + self.normal[:, 1, 1]).mean() / 2
-        normal += (K("GR", 0.003) * stiffness + self.usual.mean()) * np.eye(len(normal))
+        normal += (_SHARED_DAMPING * stiffness + self.usual.mean()) * np.eye(len(normal))
         shared = -np.linalg.solve(normal, (patterns.T @ pull).ravel()).reshape(-1, count)
-        return K("GS", 0.8) * patterns @ (shared - patterns.T @ delta)
+        return _SHARED_PACE * patterns @ (shared - patterns.T @ delta)
 
 
 def mean_subspace(layers: Sequence[Layer], poses: np.ndarray, run: Run, seen_by: int = 2) -> Subspace:
@@ -196,5 +213,5 @@ def mean_subspace(layers: Sequence[Layer], poses: np.ndarray, run: Run, seen_by:
         frames, trust = warp_all(layers[block], poses[block], grid)
         return np.array([np.einsum("nhw,nhw->hw", frames, trust), trust.sum(axis=0)])
 
-    total, cover = sum(run(totals, blocks(len(layers), grid.area)))
+    total, cover = reduce(np.add, run(totals, blocks(len(layers), grid.area)))
     return Subspace.covering(grid, total / (cover + np.float32(1e-3)), np.ones(1), cover)

@@ -6,12 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .knobs import K
 from .pyramid import Grid, Layer, pooled, warp_all
 from .running import Run, blocks
 from .subspace import Subspace
 
-CHANCE = K("CHANCE", 6.0)
+CHANCE = 6.0
 """Over the root of the pixel count, this is the correlation that a search finds in unrelated frames."""
 
 
@@ -19,12 +18,14 @@ def equalised(frames: np.ndarray, trust: np.ndarray) -> np.ndarray:
     """Frames of about even local contrast, so that area decides a match and not one bright speck."""
     frames = frames * trust
     energy = pooled(frames * frames, 7)
-    floor = K("FLOOR", 0.1) * energy.sum(axis=(1, 2), keepdims=True) / (trust.sum(axis=(1, 2), keepdims=True) + 1e-6)
+    floor = 0.1 * energy.sum(axis=(1, 2), keepdims=True) / (trust.sum(axis=(1, 2), keepdims=True) + 1e-6)
     return frames / np.sqrt(energy + floor + np.float32(1e-12))
 
 
 def correlations(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    cross, one, other = (np.einsum("nhw,nhw->n", a, b) for a, b in ((first, second), (first, first), (second, second)))
+    cross, one, other = (
+        np.einsum("nhw,nhw->n", a, b) for a, b in ((first, second), (first, first), (second, second))
+    )
     return cross / (np.sqrt(one) * np.sqrt(other) + 1e-12)
 
 
@@ -44,7 +45,9 @@ def against_model(layers: Sequence[Layer], poses: np.ndarray, subspace: Subspace
     return np.concatenate(list(run(score, blocks(len(layers), subspace.grid.area))))
 
 
-def against_the_rest(layers: Sequence[Layer], poses: np.ndarray, coefficients: np.ndarray, run: Run) -> np.ndarray:
+def against_the_rest(
+    layers: Sequence[Layer], poses: np.ndarray, coefficients: np.ndarray, run: Run
+) -> np.ndarray:
     """The same for frames that made the model, each compared with a likeness made of the others alone."""
     grid = Grid.around(layers, poses)
     frames, trust = warp_all(layers, poses, grid)
@@ -68,10 +71,12 @@ def disorder(layers: Sequence[Layer], poses: np.ndarray) -> float:
     rows = equalised(frames, trust).reshape(len(frames), -1)
     rows /= np.linalg.norm(rows, axis=1, keepdims=True) + np.float32(1e-12)
     energies = np.linalg.eigvalsh((rows @ rows.T).astype(float))
-    return float(np.log(np.maximum(energies, 0) + K("DIS", 0.5)).mean())
+    return float(np.log(np.maximum(energies, 0) + 0.5).mean())
 
 
-def qualities(layers: Sequence[Layer], poses: np.ndarray, subspace: Subspace, coefficients: np.ndarray, run: Run) -> np.ndarray:
+def qualities(
+    layers: Sequence[Layer], poses: np.ndarray, subspace: Subspace, coefficients: np.ndarray, run: Run
+) -> np.ndarray:
     """The plain correlation of each frame's detail with L, from 0 to 1."""
 
     def score(block: slice) -> np.ndarray:

@@ -35,13 +35,21 @@ class MotionModel:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = {
-            "layout": np.array([*self.size, self.shrink, PARAMETERS[self.transform], self.search_level], np.int64),
+            "layout": np.array(
+                [*self.size, self.shrink, PARAMETERS[self.transform], self.search_level], np.int64
+            ),
             "to_middle": self.to_middle,
             "usual_score": np.array([self.usual_score]),
-            "grids": np.array([(each.grid.left, each.grid.top, each.grid.step) for each in self.subspaces], np.int64),
+            "grids": np.array(
+                [(each.grid.left, each.grid.top, each.grid.step) for each in self.subspaces], np.int64
+            ),
         }
         for level, each in enumerate(self.subspaces):
-            arrays |= {f"slices_{level}": each.slices, f"kept_{level}": each.kept, f"seen_{level}": each.seen > 0}
+            arrays |= {
+                f"slices_{level}": each.slices,
+                f"kept_{level}": each.kept,
+                f"seen_{level}": each.seen > 0,
+            }
         return arrays
 
     @classmethod
@@ -53,7 +61,15 @@ class MotionModel:
             grid = Grid(left, top, (seen.shape[1], seen.shape[0]), step)
             subspaces.append(Subspace(grid, arrays[f"slices_{level}"], arrays[f"kept_{level}"], seen))
         usual_score = float(arrays["usual_score"][0])
-        return cls((width, height), shrink, group_name(count), tuple(subspaces), search_level, arrays["to_middle"], usual_score)
+        return cls(
+            (width, height),
+            shrink,
+            group_name(count),
+            tuple(subspaces),
+            search_level,
+            arrays["to_middle"],
+            usual_score,
+        )
 
 
 def group_name(count: int) -> str:

@@ -29,7 +29,9 @@ def noise_of_lambda(lambda_: float, p: float) -> float:
     return lp_cutoff(lambda_, p) / CUTOFF_IN_SIGMAS
 
 
-def choose_constants(options: Options, lambda_: float | None, noise: float, shape: tuple[int, ...], unit: float) -> Constants:
+def choose_constants(
+    options: Options, lambda_: float | None, noise: float, shape: tuple[int, ...], unit: float
+) -> Constants:
     """Algorithm 2's constants for slices of `shape`, in which one of the user's units measures `unit`."""
     p, edge = options.p, noise_edge(noise, shape)
     rho = options.rho
@@ -47,5 +49,7 @@ def choose_constants(options: Options, lambda_: float | None, noise: float, shap
 def summarise(constants: Constants, unit: float, multi_rank: tuple[int, ...], converged: bool) -> FitSummary:
     """Back in the user's units, and rounded so that a value that was given comes back as it was."""
     rho = (constants.rho[0] / unit, constants.rho[1] / unit, constants.rho[2] / unit**2)
-    lambda_, *ridges = (float(f"{value:.10g}") for value in (constants.lambda_ / unit ** (2 - constants.p), *rho))
+    lambda_, *ridges = (
+        float(f"{value:.10g}") for value in (constants.lambda_ / unit ** (2 - constants.p), *rho)
+    )
     return FitSummary(lambda_, constants.p, tuple(ridges), multi_rank, converged)

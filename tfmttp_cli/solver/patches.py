@@ -5,11 +5,12 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from .knobs import K
 from .pyramid import pooled, tall
 
-_PATCH_ENERGY = K("PE", 3.5)  # times the usual energy, pooled over 5 × 5 pixels
-_SAME_SHAPE = K("SAME", 0.8)  # a sliding square scores 0.6, and a sliding Gaussian blob 0.71
+_PATCH_ENERGY = 4.0  # times the usual energy, pooled over 5 × 5 pixels
+_LEAST_AREA = 30  # pooling alone spreads a lone pixel over 25
+_LARGE_AREA = 600  # two large occluders that overlap would pass for one thing recurring
+_SAME_SHAPE = 0.8  # a sliding square scores 0.6, and a sliding Gaussian blob 0.71
 
 
 def pooled_energy(residual: np.ndarray, trust: np.ndarray) -> np.ndarray:
@@ -26,38 +27,67 @@ def usual_energies(energy: np.ndarray, trust: np.ndarray) -> np.ndarray:
     return np.where(seen.any(axis=1), values[np.arange(len(values)), seen.sum(axis=1) // 2], 0)
 
 
-def find_patches(energy: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    """Where the pooled energy stands out, with the gaps closed at which an occluder happens to match."""
-    found = tall(energy > np.float32(_PATCH_ENERGY) * usual).view(np.uint8)
-    found = cv2.morphologyEx(found, cv2.MORPH_CLOSE, np.ones((K("CLOSE", 5),) * 2, np.uint8))
+def find_patches(energy: np.ndarray, usual: np.ndarray | float) -> np.ndarray:
+    """Where the pooled energy stands out, and the fainter parts and the gaps beside that."""
+    clear = tall(energy > _PATCH_ENERGY * usual).view(np.uint8)
+    beside = cv2.dilate(clear, np.ones((7, 7), np.uint8))
+    found = clear | (beside & tall(energy > _PATCH_ENERGY / 2 * usual))
+    found = cv2.morphologyEx(found, cv2.MORPH_CLOSE, np.ones((5, 5), np.uint8))
     return found.reshape(energy.shape).view(bool)
 
 
-def recurring(patches: np.ndarray, residual: np.ndarray, noise_energy: np.ndarray) -> np.ndarray:
+def recurring(
+    patches: np.ndarray, residual: np.ndarray, noise_energy: np.ndarray, scene: np.ndarray
+) -> np.ndarray:
     """The patches whose shape other frames repeat in the same place, as a flashing cell's does.
 
     Each frame's residual around a patch is compared with the patch's own. Something that passes by
     matches many frames in part; something that comes and goes matches them wholly or not at all.
+    `residual` is (n, height, width) and is smoothed in place; `scene` is the usual frame.
     """
     found = np.zeros_like(patches)
-    count, channels = residual.shape[:2]
+    count = len(residual)
+    detail = scene - cv2.blur(scene, (5, 5))
+    largest = max(_LARGE_AREA, scene.size / 100)
     blobs = []
-    for index in np.flatnonzero(patches.any(axis=(1, 2))):
-        boxes = cv2.connectedComponentsWithStats(patches[index].view(np.uint8))[2][1:]
-        blobs += [(area, index, left, top, width, height) for left, top, width, height, area in boxes.tolist() if area > 30]
-    for _, index, left, top, width, height in sorted(blobs, reverse=True)[: 40 * count]:
+    for index in range(count):
+        boxes = (
+            cv2.connectedComponentsWithStats(patches[index].view(np.uint8))[2][1:]
+            if patches[index].any()
+            else ()
+        )
+        for left, top, width, height, area in boxes:
+            box = np.s_[top : top + height, left : left + width]
+            if _LEAST_AREA < area < largest and not _hides(
+                residual[index][box], detail[box] * patches[index][box], noise_energy[index]
+            ):
+                blobs.append((int(area), index, int(left), int(top), int(width), int(height)))
+        residual[index] = cv2.blur(residual[index], (3, 3))
+    budget = 8 * patches[0].size  # bounds the time on batches that are full of patches
+    for _, index, left, top, width, height in sorted(blobs, reverse=True):
         box = np.s_[top : top + height, left : left + width]
-        if found[index][box].mean() > 0.5 * patches[index][box].mean():
+        if budget < 0 or np.count_nonzero(found[index][box]) > 0.5 * np.count_nonzero(patches[index][box]):
             continue
-        margin = min(width, height) // 4
-        around = residual[..., max(top - margin, 0) : top + height + margin, max(left - margin, 0) : left + width + margin]
+        margin = min(width, height) // 8
+        around = residual[
+            :, max(top - margin, 0) : top + height + margin, max(left - margin, 0) : left + width + margin
+        ]
         views = around.reshape(count, -1)
-        own_noise = noise_energy * views.shape[1]
-        energies = np.maximum(np.einsum("np,np->n", views, views) - own_noise, 0.3 * own_noise) + 1e-30
+        budget -= views.shape[1]
+        own_noise = noise_energy * views.shape[1] / 7
+        energies = np.maximum(np.einsum("np,np->n", views, views) - own_noise, own_noise) + 1e-30
         shared = (views @ views[index]).astype(float) ** 2 / energies[index]
         shared[index] = 0
         likeness = np.minimum(shared / energies, 1)
         if shared.sum() > 0.3 * energies[index] and shared @ likeness > _SAME_SHAPE * shared.sum():
-            for frame in [index, *np.flatnonzero(likeness > 0.5)]:
-                found[frame][box] |= patches[index][box] | (patches[frame][box] & (likeness[frame] > _SAME_SHAPE))
-    return found
+            found[index][box] |= patches[index][box]
+            for frame in np.flatnonzero(likeness > 0.6):
+                found[frame][box] |= patches[index][box]
+    return found & patches
+
+
+def _hides(residual: np.ndarray, detail: np.ndarray, noise_energy: float) -> bool:
+    """Whether the scene's `detail` has gone from a patch. Light changes a thing but leaves its texture."""
+    energy = float(np.vdot(detail, detail))
+    lost = -float(np.vdot(residual - cv2.blur(residual, (5, 5)), detail))
+    return lost > 0.4 * energy + 2 * (noise_energy * energy) ** 0.5

@@ -6,17 +6,22 @@ occluder is thus set aside before a slice can learn it, while shading is learnt 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from .knobs import K
+from .impulses import median, noise_level
 from .patches import find_patches, pooled_energy, recurring, usual_energies
+from .pyramid import pooled
 from .running import Run, blocks
 from .unitary import data_unitary
 
 _MOST_SLICES = 64
-_MOST_ROUNDS = K("ROUNDS", 10)
+_CHANGE_MISSED = 0.03  # the share of a pixel's real change, in energy, that the slices may miss
+_WORTH = 0.35  # a slice must hold this share of one frame's noise energy
+_NEXT_SHARE = 0.1  # new slices are at least this share of the strongest new one
+_MOST_ROUNDS = 10
 
 
 @dataclass(frozen=True)
@@ -33,89 +38,127 @@ class Pilot:
 
 
 class _Search:
-    def __init__(self, frames: np.ndarray, trust: np.ndarray, floor: float, given: float | None, run: Run) -> None:
+    def __init__(
+        self, frames: np.ndarray, trust: np.ndarray, floor: float, given: float | None, run: Run
+    ) -> None:
         self.frames, self.trust, self.floor, self.given, self.run = frames, trust, floor, given, run
         self.count = len(frames)
         self.blocks = blocks(self.count, frames[0].size)
         self.filled = np.empty_like(frames)
         self.rows = self.filled.reshape(self.count, -1)
         self.patches = np.zeros(trust.shape, bool)
-        self.spared = np.zeros(trust.shape, bool)
         self.usual = np.zeros(self.count, np.float32)
         self.roughness = np.ones(trust.shape[1:], np.float32)
         self.coefficients, self.slices = _median_model(frames, trust)
 
-    def each_block(self, work) -> None:
+    def each_block(self, work: Callable[[slice], None]) -> None:
         list(self.run(work, self.blocks))
 
     def low_rank(self, block: slice | np.ndarray) -> np.ndarray:
         return np.dot(self.coefficients[block], self.slices).reshape(-1, *self.frames.shape[1:])
 
     def measure_roughness(self) -> None:
-        """Edges, bright spots and moving lips are noisier than the rest, in most frames alike."""
+        """Edges, bright spots and moving lips are noisier than the rest, and so is what changes a lot."""
         if self.count >= 5 and self.given is None:
-            chosen = _spread(self.count, 15)
+            chosen = _spread(self.count, 25)
             trust = self.trust[chosen]
-            energy = pooled_energy(self.frames[chosen] - self.low_rank(chosen), trust)
-            ratios = energy / np.maximum(usual_energies(energy, trust), self.floor)[:, None, None]
-            self.roughness = np.maximum(np.sort(ratios, axis=0)[int(K("RQ", 0.4) * len(chosen))], 1)
+            residual = self.frames[chosen] - self.low_rank(chosen)
+            energy = pooled_energy(residual, trust)
+            usual = np.maximum(usual_energies(energy, trust), self.floor)
+            white = [
+                noise_level(frame[0], seen > 0.9) ** 2
+                for frame, seen in zip(residual[::3], trust[::3], strict=True)
+            ]
+            # While the slices explain too little, the residual has heavy tails that are no errors.
+            misfit = max(median(usual) / (2 * max(median(np.array(white)), self.floor)), 1)
+            quantile = 0.3 + 0.2 * min(misfit - 1, 1)
+            self.roughness = np.maximum(
+                np.sort(energy / usual[:, None, None], axis=0)[int(quantile * len(chosen))], 1
+            )
+            self.roughness *= np.float32(min(misfit, 10) ** 0.5)
+            if len(self.slices) > 1:
+                changes = self.slices[1:].reshape(-1, *trust.shape[1:])
+                change = pooled(np.einsum("khw,khw->hw", changes, changes)[None])[0] / (
+                    self.count * self.frames.shape[1]
+                )
+                self.roughness += np.float32(_CHANGE_MISSED / median(self.usual)) * change
 
     def mark(self, block: slice) -> None:
         low_rank, trust = self.low_rank(block), self.trust[block]
         residual = self.frames[block] - low_rank
         energy = pooled_energy(residual, trust)
         self.usual[block] = np.maximum(usual_energies(energy, trust), self.floor)
-        usual = self.usual[block, None, None] * self.roughness if self.given is None else np.float32(self.given)
-        self.patches[block] = find_patches(energy, usual) & ~self.spared[block]
+        # A frame pulls the fit towards itself, which shrinks its usual residual but not its patches.
+        leverage = np.minimum(np.square(self.coefficients[block]).sum(axis=1), 0.5) * (len(self.slices) > 1)
+        usual = (
+            (self.usual[block] / (1 - leverage) ** 2)[:, None, None]
+            if self.given is None
+            else np.float32(self.given)
+        )
+        self.patches[block] = find_patches(energy, usual * self.roughness)
         self.fill(block, low_rank, residual)
 
-    def fill(self, block: slice, low_rank: np.ndarray | None = None, residual: np.ndarray | None = None) -> None:
+    def fill(
+        self, block: slice, low_rank: np.ndarray | None = None, residual: np.ndarray | None = None
+    ) -> None:
         if low_rank is None or residual is None:
             low_rank = self.low_rank(block)
             residual = self.frames[block] - low_rank
         residual *= (self.trust[block] * ~self.patches[block])[:, None]
         np.add(low_rank, residual, out=self.filled[block])
 
-    def spare_recurring(self) -> bool:
+    def spare_recurring(self) -> None:
+        grey = self.filled[:, 0]
+
         def residual(block: slice) -> None:
-            self.filled[block] = (self.frames[block] - self.low_rank(block)) * self.trust[block, None]
+            grey[block] = (self.frames[block] - self.low_rank(block)).mean(axis=1) * self.trust[block]
 
         self.each_block(residual)
-        found = recurring(self.patches, self.filled, self.usual)
-        self.spared |= found
-        self.patches &= ~found
+        scene = (
+            np.dot(self.coefficients.mean(axis=0), self.slices).reshape(self.frames.shape[1:]).mean(axis=0)
+        )
+        self.patches &= ~recurring(self.patches, grey, self.usual, scene)
         self.each_block(self.fill)
-        return bool(found.any())
 
     def learn(self, most: int) -> None:
         gram = (self.rows @ self.rows.T).astype(float)
-        self.coefficients = _shared_patterns(gram, len(self.slices), most).astype(np.float32)
+        self.coefficients = _shared_patterns(
+            gram, len(self.slices), most, _WORTH * median(self.usual) * self.rows.shape[1]
+        ).astype(np.float32)
         self.slices = np.dot(self.coefficients.T, self.rows)
 
 
 def run_pilot(
-    frames: np.ndarray, trust: np.ndarray, most: int | None, least_noise: float, given_noise: float | None, run: Run
+    frames: np.ndarray,
+    trust: np.ndarray,
+    most: int | None,
+    least_noise: float,
+    given_noise: float | None,
+    run: Run,
 ) -> Pilot:
     """`frames` is (n, channels, height, width). `given_noise` is what a user's λ implies."""
     search = _Search(frames, trust, least_noise**2, given_noise and given_noise**2, run)
-    most = min(most or _MOST_SLICES, len(frames))
+    most = max(1, min(most or _MOST_SLICES, len(frames) // 2))
     settled = 0
     for turn in range(_MOST_ROUNDS):
         if turn < 2 or settled == 0:
             search.measure_roughness()
         search.each_block(search.mark)
-        if turn in (1, 3) and len(frames) >= 5:
+        if turn in (1, 2, 3) and len(frames) >= 5:
             search.spare_recurring()
         before = len(search.slices)
-        search.learn(max(1, min(most, len(frames) // 2)))
+        search.learn(most)
+        search.each_block(search.fill)  # patches were filled by the old slices; let the new ones do it
+        search.learn(len(search.slices))
         settled = settled + 1 if len(search.slices) <= before else 0
-        if K("V", 0): print(turn, len(search.slices), search.patches.mean(), search.spared.mean(), np.median(search.usual) ** 0.5)
         if settled >= 2 and turn >= 3:
             break
     search.each_block(search.fill)
     shared = len(search.slices)
     unitary = data_unitary(search.filled)
-    noise = float(np.sqrt(np.sort(search.usual)[len(frames) // 2] * len(frames) / max(len(frames) - shared, 1)))
+    noise = float(
+        np.sqrt(np.sort(search.usual)[len(frames) // 2] * len(frames) / max(len(frames) - shared, 1))
+    )
     return Pilot(search.filled, ~search.patches & (trust > 0.05), unitary, shared, noise, search.roughness)
 
 
@@ -146,11 +189,13 @@ def _masked_median(values: np.ndarray, seen: np.ndarray, axis: int) -> np.ndarra
     """The median of what is seen, or 0."""
     ordered = np.sort(np.where(seen, values, np.float32(np.inf)), axis=axis)
     count = seen.sum(axis=axis, keepdims=True)
-    low, high = (np.take_along_axis(ordered, index, axis) for index in (np.maximum(count - 1, 0) // 2, count // 2))
+    low, high = (
+        np.take_along_axis(ordered, index, axis) for index in (np.maximum(count - 1, 0) // 2, count // 2)
+    )
     return np.where(count > 0, (low + high) / 2, 0).squeeze(axis)
 
 
-def _shared_patterns(gram: np.ndarray, known: int, most: int) -> np.ndarray:
+def _shared_patterns(gram: np.ndarray, known: int, most: int, least: float) -> np.ndarray:
     """Orthonormal patterns across the frames, from what different frames have in common.
 
     The diagonal of the Gram matrix holds each frame's own noise and errors, so it is replaced by what
@@ -161,8 +206,9 @@ def _shared_patterns(gram: np.ndarray, known: int, most: int) -> np.ndarray:
         return vectors[:, -1:]
     common = gram.copy()
     for turn in range(4):
-        np.fill_diagonal(common, vectors[:, -known:] ** 2 @ (energies[-known:] - (turn == 0) * energies[:-known].mean()))
+        np.fill_diagonal(
+            common, vectors[:, -known:] ** 2 @ (energies[-known:] - (turn == 0) * energies[:-known].mean())
+        )
         energies, vectors = np.linalg.eigh(common)
-    edge = max(-K("PEDGE", 1.3) * energies[0], K("PREL", 0.1) * energies[-known - 1], 1e-7 * energies[-1])
-    if K("V", 0): print(energies[::-1][:12] / -energies[0])
+    edge = max(-1.3 * energies[0], _NEXT_SHARE * energies[-known - 1], least)
     return vectors[:, ::-1][:, : np.clip((energies > edge).sum(), 1, most)]

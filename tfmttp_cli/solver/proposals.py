@@ -13,7 +13,7 @@ from .pyramid import Grid, Layer, warp_all
 from .subspace import Subspace
 
 _LEAST_OVERLAP = 0.2
-_RIVAL_PEAK = 0.85  # a repeating pattern has several peaks of nearly one height
+_RIVAL_PEAK = 0.8  # a repeating pattern has several peaks of nearly one height
 _TURNS = np.radians(np.arange(10, 360, 10))
 
 
@@ -23,10 +23,17 @@ class Correlator:
     def __init__(self, subspace: Subspace, reach: tuple[int, int]) -> None:
         """`reach` is the width and height that a frame may take up, in grid pixels."""
         self.grid, self.reach = subspace.grid, reach
-        self.shape = tuple(cv2.getOptimalDFTSize(side + 3 * more // 4) for side, more in zip(self.grid.shape, reach[::-1], strict=True))
-        self.shape = tuple(max(side, cv2.getOptimalDFTSize(more)) for side, more in zip(self.shape, reach[::-1], strict=True))
+        self.shape = tuple(
+            cv2.getOptimalDFTSize(side + 2 * more // 3)
+            for side, more in zip(self.grid.shape, reach[::-1], strict=True)
+        )
+        self.shape = tuple(
+            max(side, cv2.getOptimalDFTSize(more)) for side, more in zip(self.shape, reach[::-1], strict=True)
+        )
         picture = equalised(subspace.slices[:1], subspace.seen[None])[0]
-        self.picture, self.energy, self.seen = (self._spectrum(a) for a in (picture, picture * picture, subspace.seen))
+        self.picture, self.energy, self.seen = (
+            self._spectrum(a) for a in (picture, picture * picture, subspace.seen)
+        )
         self.area = float(subspace.seen.sum())
 
     def _spectrum(self, image: np.ndarray) -> np.ndarray:
@@ -36,9 +43,11 @@ class Correlator:
 
     @staticmethod
     def _correlate(model: np.ndarray, frame: np.ndarray) -> np.ndarray:
-        return cv2.idft(cv2.mulSpectrums(model, frame, 0, conjB=True), flags=cv2.DFT_SCALE | cv2.DFT_REAL_OUTPUT)
+        return cv2.idft(
+            cv2.mulSpectrums(model, frame, 0, conjB=True), flags=cv2.DFT_SCALE | cv2.DFT_REAL_OUTPUT
+        )
 
-    def shifts(self, layer: Layer, pose: np.ndarray, most: int = 3) -> list[tuple[float, np.ndarray]]:
+    def shifts(self, layer: Layer, pose: np.ndarray, most: int = 5) -> list[tuple[float, np.ndarray]]:
         """The best scores and poses among those that differ from `pose` by a shift, best first."""
         step = self.grid.step
         middle = project(np.linalg.inv(pose), centre(layer.size)[None])[0] / step
@@ -55,9 +64,11 @@ class Correlator:
         found: list[tuple[float, np.ndarray]] = []
         for _ in range(most):
             _, best, _, (x, y) = cv2.minMaxLoc(scores)
-            if found and best < max(_RIVAL_PEAK * found[0][0], 0.3):
+            if found and best < max(_RIVAL_PEAK * found[0][0], 0.4):
                 break
-            scores[np.ix_(np.arange(y - 2, y + 3) % self.shape[0], np.arange(x - 2, x + 3) % self.shape[1])] = -1
+            scores[
+                np.ix_(np.arange(y - 2, y + 3) % self.shape[0], np.arange(x - 2, x + 3) % self.shape[1])
+            ] = -1
             x -= self.shape[1] * (x > (self.grid.size[0] + self.shape[1] - self.reach[0]) / 2)
             y -= self.shape[0] * (y > (self.grid.size[1] + self.shape[0] - self.reach[1]) / 2)
             moved = translation((left - self.grid.left - x) * step, (top - self.grid.top - y) * step)
@@ -69,7 +80,9 @@ class Correlator:
         about = translation(*centre(layer.size))
         found = []
         for angle in _TURNS:
-            turn = np.array([[np.cos(angle), -np.sin(angle), 0], [np.sin(angle), np.cos(angle), 0], [0, 0, 1]])
+            turn = np.array(
+                [[np.cos(angle), -np.sin(angle), 0], [np.sin(angle), np.cos(angle), 0], [0, 0, 1]]
+            )
             found += self.shifts(layer, about @ turn @ np.linalg.inv(about) @ pose, most=1)
         return [pose for _, pose in sorted(found, key=lambda pair: -pair[0])[:2]]
 

@@ -14,11 +14,14 @@ import numpy as np
 
 from .groups import Size, corners, project, scaling, translation
 from .guides import Guide
-from .knobs import K
 from .warp import sample
 
-_SMALLEST_AREA = K("AREA", 450)
+_SMALLEST_AREA = 450
 _SHORTEST_SIDE = 12
+_BLUR = 0.6
+_SMOOTH_SHARE = 0.93  # the rest keeps a hold on shapes with little texture
+_SMOOTH_BLUR = 3.3
+_FADE = 0.04  # of a side
 _TWICE = scaling(2)
 
 
@@ -104,26 +107,29 @@ def level_count(size: Size, shrink: int) -> int:
 
 
 def build_layers(guide: Guide, count: int, smoothing: bool, detail: bool) -> list[Layer]:
-    """The guide on `count` levels, finest first. With `detail`, less its smooth part, and of unit variance."""
+    """The guide on `count` levels, finest first. `detail` removes the smooth part and the contrast."""
     grey, trust, layers = guide.grey, guide.trust, []
     for level in range(count):
         if level:
             grey = cv2.pyrDown(grey)
             trust = None if trust is None else cv2.pyrDown(trust)
-        blur = K("BLUR", 0.6) if level == 0 else K("BLURC", 0.6)
-        image = cv2.GaussianBlur(grey, (0, 0), blur) if smoothing else grey
+        image = cv2.GaussianBlur(grey, (0, 0), _BLUR) if smoothing and (detail or level) else grey
         weight = _border(grey.shape)
         if trust is not None:
             weight = weight * np.clip(2 * cv2.GaussianBlur(trust, (0, 0), 1.0) - 0.6, 0, 1)
         if detail:
-            image = image - np.float32(K("KAPPA", 1.0)) * cv2.GaussianBlur(grey, (0, 0), K("HP", 3.0), borderType=cv2.BORDER_REPLICATE)
+            image = image - np.float32(_SMOOTH_SHARE) * cv2.GaussianBlur(
+                grey, (0, 0), _SMOOTH_BLUR, borderType=cv2.BORDER_REPLICATE
+            )
             gain = 1 / (np.sqrt(cv2.mean(image * image * weight)[0] / (cv2.mean(weight)[0] or 1)) or 1)
             image *= np.float32(gain)
         else:
             gain = 1.0
             image = image + np.float32(guide.offset / (guide.contrast or 1))
         unit = gain / (guide.contrast or 1)
-        layers.append(Layer(image, weight, guide.shrink << level, guide.size, unit, smoothing and level == 0))
+        layers.append(
+            Layer(image, weight, guide.shrink << level, guide.size, unit, smoothing and detail and level == 0)
+        )
     return layers
 
 
@@ -131,7 +137,10 @@ def build_layers(guide: Guide, count: int, smoothing: bool, detail: bool) -> lis
 def _border(shape: tuple[int, ...]) -> np.ndarray:
     """Trust that fades at a frame's edge, where every filter had to guess at what lies outside."""
     rows, columns = (
-        np.clip((np.minimum(np.arange(side), np.arange(side)[::-1]) + (side < 8)) / K("RAMP", 2.0), 0, 1) for side in shape
+        np.clip(
+            (np.minimum(np.arange(side), np.arange(side)[::-1]) + (side < 8)) / max(2, _FADE * side), 0, 1
+        )
+        for side in shape
     )
     return np.outer(rows, columns).astype(np.float32)
 

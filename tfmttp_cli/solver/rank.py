@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .factors import Factors, leading_svd
-from .running import Run
-from .tensor import adjoint, to_transformed
+from .factors import Factors
+from .tensor import adjoint
 
 _GAP = 10
 _KEPT_SHARE = 0.95
@@ -44,24 +43,3 @@ def strongest_rows(tensor: np.ndarray, unitary: np.ndarray, most: int | None) ->
     if np.iscomplexobj(unitary):
         rows = rows[np.isin(-rows % len(unitary), rows)]
     return sorted(rows.tolist())
-
-
-def refit(factors: Factors, tensor: np.ndarray, edge: float, run: Run = map) -> Factors:
-    """Fit `tensor` again in the column spaces that were found, without the ridges' shrinkage.
-
-    Noise inflates a singular value near its `edge`, so each is brought back by Gavish and Donoho's
-    rule. Far above the edge that leaves it as it is.
-    """
-    roots = np.sqrt(factors.shape)
-    inner_edge = edge * abs(roots[0] - roots[1]) / roots.sum()
-
-    def again(job: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        left, matrix = job
-        basis = leading_svd(left, 0)[0]
-        right = adjoint(basis) @ matrix
-        energies = np.linalg.norm(right, axis=1).astype(float) ** 2 + 1e-30
-        share = np.sqrt(np.maximum(1 - edge**2 / energies, 0) * np.maximum(1 - inner_edge**2 / energies, 0))
-        return basis[:, share > 0], (share.astype(right.real.dtype)[:, None] * right)[share > 0]
-
-    pairs = run(again, zip(factors.left, to_transformed(tensor, factors.rows), strict=True))
-    return Factors.of(factors.unitary, dict(zip(factors.live, pairs, strict=True)), factors.shape)

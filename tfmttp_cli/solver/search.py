@@ -11,7 +11,6 @@ from .gauss_newton import Stop, gauss_newton
 from .groups import nearest
 from .joint import JointStep, Setting, mean_subspace
 from .judging import against_model
-from .knobs import K
 from .proposals import Correlator, Features
 from .pyramid import Layer
 from .running import blocks
@@ -21,15 +20,21 @@ Pyramid = Sequence[Layer]
 """One frame's layers, finest first."""
 
 _PROBES = 4  # a costly search is tried on this many frames, and goes on only if it places one
-_FEATURE_AREA = 25_000
+_SURE, _FAIR = 0.8, 0.55  # shares of the best score
+_POOR, _LEAST = 0.35, 0.15
+_FEATURE_AREA, _FEATURE_SIDE = 25_000, 80
 
 
 class Matcher:
     """Places frames on a model, which `subspace_on` gives for any level. Matches are judged on `level`."""
 
-    def __init__(self, subspace_on: Callable[[int], Subspace], level: int, levels: int, count: int, setting: Setting) -> None:
+    def __init__(
+        self, subspace_on: Callable[[int], Subspace], level: int, levels: int, count: int, setting: Setting
+    ) -> None:
         self.subspace_on, self.level, self.count, self.setting = subspace_on, level, count, setting
-        self.subspaces = {each: subspace_on(each) for each in range(min(level + 1, levels - 1), level - 1, -1)}
+        self.subspaces = {
+            each: subspace_on(each) for each in range(min(level + 1, levels - 1), level - 1, -1)
+        }
 
     def _correlator(self, level: int, square: bool) -> Correlator:
         subspace = self.subspaces[level]
@@ -43,7 +48,12 @@ class Matcher:
         subspace = self.subspace_on(level)
         return level, Features.of(subspace.slices[0], subspace.seen, subspace.grid.to_model)
 
-    def _each(self, propose: Callable[[Pyramid, np.ndarray], list[np.ndarray]], frames: Sequence[Pyramid], poses: np.ndarray) -> list[list[np.ndarray]]:
+    def _each(
+        self,
+        propose: Callable[[Pyramid, np.ndarray], list[np.ndarray]],
+        frames: Sequence[Pyramid],
+        poses: np.ndarray,
+    ) -> list[list[np.ndarray]]:
         def some(block: slice) -> list[list[np.ndarray]]:
             return [propose(frame, pose) for frame, pose in zip(frames[block], poses[block], strict=True)]
 
@@ -52,7 +62,11 @@ class Matcher:
 
     def by_shift(self, frames: Sequence[Pyramid], poses: np.ndarray) -> list[list[np.ndarray]]:
         correlator = self._correlator(self.level, square=False)
-        return self._each(lambda frame, pose: [found for _, found in correlator.shifts(frame[self.level], pose)], frames, poses)
+        return self._each(
+            lambda frame, pose: [found for _, found in correlator.shifts(frame[self.level], pose)],
+            frames,
+            poses,
+        )
 
     def by_turn(self, frames: Sequence[Pyramid], poses: np.ndarray) -> list[list[np.ndarray]]:
         level = max(self.subspaces)
@@ -65,13 +79,17 @@ class Matcher:
 
     @property
     def wider_searches(self) -> list[Callable[[Sequence[Pyramid], np.ndarray], list[list[np.ndarray]]]]:
-        return [self.by_turn, self.by_features] if self.count > 2 else []
+        if self.count <= 2:
+            return []
+        return [self.by_turn] + [self.by_features] * (min(self.setting.size) >= _FEATURE_SIDE)
 
     def scores(self, frames: Sequence[Pyramid], poses: np.ndarray) -> np.ndarray:
         layers = [frame[self.level] for frame in frames]
         return against_model(layers, poses, self.subspaces[self.level], self.setting.run)
 
-    def best_of(self, frames: Sequence[Pyramid], proposals: list[list[np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    def best_of(
+        self, frames: Sequence[Pyramid], proposals: list[list[np.ndarray]]
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each frame's best pose once refined, and its score: −1 if nothing was proposed."""
         best, best_scores = np.tile(np.eye(3), (len(frames), 1, 1)), np.full(len(frames), -1.0)
         owners = [index for index, found in enumerate(proposals) for _ in found]
@@ -81,20 +99,20 @@ class Matcher:
             poses = nearest(np.array(everything[block]), self.count, self.setting.size)
             for level, subspace in self.subspaces.items():
                 step = JointStep([frame[level] for frame in tried], poses, self.setting, subspace)
-                poses = gauss_newton(step, poses, min(self.count, 6), Stop(K("MIT", 4), 0.15), hold_pose=False).poses
+                poses = gauss_newton(step, poses, min(self.count, 6), Stop(3, 0.3), hold_pose=False).poses
             for owner, pose, score in zip(owners[block], poses, self.scores(tried, poses), strict=True):
                 if score > best_scores[owner]:
                     best[owner], best_scores[owner] = pose, score
         return best, best_scores
 
-    def rescue(self, frames: Sequence[Pyramid], poses: np.ndarray, scores: np.ndarray, enough: float, shift: bool = True) -> bool:
+    def rescue(self, frames: Sequence[Pyramid], poses: np.ndarray, scores: np.ndarray, enough: float) -> bool:
         """Search ever more widely for the frames that score under `enough`, changing `poses` and `scores`."""
         placed = False
-        for propose in [self.by_shift] * shift + self.wider_searches:
+        for propose in self.wider_searches:
             waiting = np.flatnonzero(scores < enough)
             probes = np.zeros(len(waiting), bool)
             probes[np.linspace(0, len(waiting) - 1, min(len(waiting), _PROBES)).astype(int)] = True
-            for chosen in [waiting] if propose == self.by_shift else [waiting[probes], waiting[~probes]]:
+            for chosen in (waiting[probes], waiting[~probes]):
                 some = [frames[index] for index in chosen]
                 found, found_scores = self.best_of(some, propose(some, poses[chosen]))
                 better = found_scores > np.maximum(scores[chosen] + 0.05, 0.6 * enough)
@@ -105,7 +123,9 @@ class Matcher:
         return placed
 
 
-def grow(frames: Sequence[Pyramid], starts: np.ndarray, level: int, count: int, setting: Setting) -> tuple[np.ndarray, np.ndarray]:
+def grow(
+    frames: Sequence[Pyramid], starts: np.ndarray, level: int, count: int, setting: Setting
+) -> tuple[np.ndarray, np.ndarray]:
     """Poses and scores from a mosaic that starts as one frame and grows by those that match it."""
 
     def matcher(members: np.ndarray) -> Matcher:
@@ -119,40 +139,44 @@ def grow(frames: Sequence[Pyramid], starts: np.ndarray, level: int, count: int, 
     poses, scores = starts.copy(), np.full(len(frames), -1.0)
     seed = _seed(frames, starts, level, setting)
     placed = np.arange(len(frames)) == seed
-    enough = 0.0
     while not placed.all():
-        model, waiting = matcher(np.flatnonzero(placed)), np.flatnonzero(~placed)
-        some = [frames[index] for index in waiting]
-        if enough:
-            scores[waiting] = model.scores(some, poses[waiting])
+        members, waiting = np.flatnonzero(placed), np.flatnonzero(~placed)
+        model, some = matcher(members), [frames[index] for index in waiting.tolist()]
         # A drifting frame has turned and zoomed much as its nearest placed neighbour has.
-        members = np.flatnonzero(placed)
         beside = members[np.abs(waiting[:, None] - members).argmin(axis=1)]
         hints = starts[waiting] @ np.linalg.inv(starts[beside]) @ poses[beside]
         found, found_scores = model.best_of(some, model.by_shift(some, hints))
-        better = found_scores > scores[waiting]
-        poses[waiting[better]], scores[waiting[better]] = found[better], found_scores[better]
-        enough = max(K("SURE", 0.6) * scores.max(), K("LEAST", 0.2))
-        if not (scores[waiting] >= enough).any() or scores.max() < 0.4:
-            own, own_scores = poses[waiting], scores[waiting]
-            model.rescue(some, own, own_scores, max(enough, 0.4), shift=False)
-            poses[waiting], scores[waiting] = own, own_scores
-            enough = max(K("SURE", 0.6) * scores.max(), K("LEAST", 0.2))
-        if K("V", 0): print("grow", placed.sum(), enough, np.sort(scores)[:: max(1, len(scores) // 12)])
-        if not (scores[waiting] >= enough).any():
+        if len(members) > 1:
+            former = model.scores(some, poses[waiting])
+            stay = former >= found_scores
+            found[stay], found_scores[stay] = poses[waiting[stay]], former[stay]
+        best = max(scores[placed].max(), found_scores.max())
+        if best < _POOR or found_scores.max() < _SURE * best:
+            model.rescue(some, found, found_scores, max(best / 2, _POOR))
+            best = max(best, found_scores.max())
+        poses[waiting], scores[waiting] = found, found_scores
+        # The first round admits only close matches, since a repeating pattern gives fair ones too.
+        joining = found_scores >= max((_SURE if len(members) == 1 else _FAIR) * best, _LEAST)
+        if not joining.any():
             break
-        placed[waiting] = scores[waiting] >= enough
+        placed[waiting] = joining
     scores[seed] = scores.max()
     return poses, scores
 
 
 def _seed(frames: Sequence[Pyramid], starts: np.ndarray, level: int, setting: Setting) -> int:
     """Of a few frames from the middle of the batch, the one that is most like the others."""
-    spread = sorted({round(share * (len(frames) - 1)) for share in (0.3, 0.4, 0.5, 0.6, 0.7)} if len(frames) > 5 else range(len(frames)))
+    spread = sorted(
+        {round(share * (len(frames) - 1)) for share in (0.3, 0.4, 0.5, 0.6, 0.7)}
+        if len(frames) > 5
+        else range(len(frames))
+    )
     likeness = np.zeros((len(spread), len(spread)))
     for row, index in enumerate(spread[:-1]):
         subspace = mean_subspace([frames[index][level]], starts[[index]], map)
         correlator = Correlator(subspace, subspace.grid.size)
         for column, other in list(enumerate(spread))[row + 1 :]:
-            likeness[row, column] = likeness[column, row] = correlator.shifts(frames[other][level], starts[other], 1)[0][0]
+            likeness[row, column] = likeness[column, row] = correlator.shifts(
+                frames[other][level], starts[other], 1
+            )[0][0]
     return spread[int(likeness.sum(axis=1).argmax())]

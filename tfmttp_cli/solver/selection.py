@@ -8,15 +8,15 @@ import numpy as np
 
 from .groups import PARAMETERS, Size, generators, nearest
 from .joint import JointStep
-from .knobs import K
 
 _COUNTS = [count for count in PARAMETERS.values() if count]
 _SQUARES = 8
+_MARGIN = 3.0  # times what noise gives, and more for few frames
 _DRAWS = 4
-_NEGLIGIBLE = K("NEGL", 0.004)  # grid pixels
+_NEGLIGIBLE = 0.004  # grid pixels
 
 
-def simplest_group(step: JointStep, poses: np.ndarray) -> int:
+def simplest_group(step: JointStep, poses: np.ndarray, count: int) -> int:
     """The parameter count for frames that `step` has just linearised at `poses`.
 
     A richer group must remove clearly more of the residual than it does of pure noise. The noise is
@@ -28,13 +28,16 @@ def simplest_group(step: JointStep, poses: np.ndarray) -> int:
     inverse = np.linalg.inv(normal)
     wanted = _beyond_translation(poses, step.size) / step.grid.step - (inverse @ step.pull[..., None])[..., 0]
     draws = inverse @ _noise_pulls(step)
+    if len(poses) >= 4 * len(step.subspace.slices) > 4:
+        # Motion that follows the light may be the light's doing, so it is no reason to keep a parameter.
+        patterns = np.linalg.qr(step.coefficients)[0]
+        wanted[:, :count] -= patterns @ (patterns.T @ wanted[:, :count])
     signal = _unexplained((wanted - wanted.mean(axis=0))[..., None], inverse, step.usual)
     noise = _unexplained(draws - draws.mean(axis=0), inverse, step.usual)
     floor = _NEGLIGIBLE**2 * (stiffness / step.usual).sum()
     chosen = _COUNTS[0]
     for simpler, richer in itertools.pairwise(_COUNTS):
-        margin = K("MARGIN", 3.0) + 10 / np.sqrt(max(len(poses) - 1, 1) * (richer - simpler))
-        if K("V", 0): print("  select", richer, (signal[simpler] - signal[richer]) / (noise[simpler] - noise[richer]), margin, floor / (noise[simpler] - noise[richer]))
+        margin = _MARGIN + 10 / np.sqrt(max(len(poses) - 1, 1) * (richer - simpler))
         if signal[simpler] - signal[richer] > margin * (noise[simpler] - noise[richer]) + floor:
             chosen = richer
     return chosen
@@ -54,7 +57,9 @@ def _noise_pulls(step: JointStep) -> np.ndarray:
     height, width = step.grid.shape
     side = max(np.sqrt(height * width) / _SQUARES, 4)
     rows, columns = (np.arange(height) / side).astype(int), (np.arange(width) / side).astype(int)
-    squares = np.random.default_rng(0).choice(np.float32([-1, 1]), (_DRAWS, rows[-1] + 1, columns[-1] + 1))
+    squares = np.random.default_rng(0).choice(
+        np.array([-1, 1], np.float32), (_DRAWS, rows[-1] + 1, columns[-1] + 1)
+    )
     signs = squares[:, rows][:, :, columns]
 
     def pulls(block: slice) -> np.ndarray:

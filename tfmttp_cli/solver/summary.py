@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from .problem import Solution
+
 
 @dataclass(frozen=True)
 class FitSummary:
@@ -14,3 +16,10 @@ class FitSummary:
     rho: tuple[float, ...]
     multi_rank: tuple[int, ...]
     converged: bool
+
+
+def summary_of(solution: Solution, p: float, converged: bool) -> FitSummary:
+    ranks = list(solution.ranks)
+    while ranks and not ranks[-1]:
+        ranks.pop()
+    return FitSummary(solution.lambda_, p, solution.rho, tuple(ranks), converged)

@@ -7,7 +7,12 @@ import numpy as np
 
 from .groups import Size, corners, project, translation
 
-_FLAGS = {"nearest": cv2.INTER_NEAREST, "linear": cv2.INTER_LINEAR, "cubic": cv2.INTER_CUBIC}
+_FLAGS = {
+    "nearest": cv2.INTER_NEAREST,
+    "linear": cv2.INTER_LINEAR,
+    "cubic": cv2.INTER_CUBIC,
+    "lanczos": cv2.INTER_LANCZOS4,
+}
 _LONGEST_SIDE = 32000  # OpenCV refuses 32767
 _EXACT_CHANNELS = (1, 3, 4)  # with others, OpenCV rounds positions to 1/32 px
 
@@ -21,7 +26,7 @@ def sample(
     out: np.ndarray | None = None,
 ) -> np.ndarray:
     """The image at `pose` · (x, y, 1) for each pixel of a grid of `size`."""
-    if max(*size, *image.shape[:2]) > _LONGEST_SIDE:
+    if max(*size, *image.shape) > _LONGEST_SIDE:
         return _sample_in_halves(image, pose, size, interpolation, border, out)
     flags = _FLAGS[interpolation] | cv2.WARP_INVERSE_MAP
     if pose[2, 0] == 0 and pose[2, 1] == 0:

@@ -1,0 +1,238 @@
+"""A batch on its way down the pyramid: its start, its lost frames and its group."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .gauss_newton import Descent, Stop, gauss_newton
+from .groups import PARAMETERS, Size, centre, middle_pose, nearest, translation
+from .guides import LARGEST_CANVAS, Guide
+from .impulses import median
+from .joint import JointStep, Setting, mean_subspace
+from .judging import against_the_rest, disorder
+from .pyramid import Grid, Layer, build_layers, level_count
+from .running import Run, blocks
+from .search import Matcher, Pyramid, grow
+from .selection import simplest_group
+from .subspace import Subspace
+from .verdicts import BLANK, UNMATCHED, doubtful_score, least_score
+
+if TYPE_CHECKING:
+    from ..options import Options
+
+_PROBE_FRAMES = 12
+_MOST_SLICES = 8
+COARSE_STEPS = 10
+_CERTAIN = 0.45  # if most frames match a mosaic this well, shading has not misled it
+_SEARCH_AREA = 1800
+FINE_PIXELS, COARSE_PIXELS = 0.003, 0.05
+
+
+def centred(guide: Guide, size: Size) -> np.ndarray:
+    return translation(*(centre(guide.size) - centre(size)))
+
+
+def pyramids(
+    guides: Sequence[Guide], levels: int, options: Options, run: Run, detail: bool = True
+) -> list[list[Layer]]:
+    def some(block: slice) -> list[list[Layer]]:
+        return [build_layers(guide, levels, options.smoothing, detail) for guide in guides[block]]
+
+    return [frame for part in run(some, blocks(len(guides), guides[0].grey.size)) for frame in part]
+
+
+class Batch:
+    """The frames that are still in the fit, and where they stand."""
+
+    def __init__(
+        self, guides: Sequence[Guide], starts: np.ndarray, size: Size, options: Options, run: Run
+    ) -> None:
+        self.options, self.poses = options, starts.copy()
+        self.setting = Setting(
+            size, run, min(options.components or _MOST_SLICES, _MOST_SLICES), options.p, options.rank
+        )
+        self.frames = pyramids(
+            guides, level_count(size, guides[0].shrink) if options.pyramid else 1, options, run
+        )
+        self.reasons = {
+            index: BLANK
+            for index, guide in enumerate(guides)
+            if not guide.contrast and options.verdicts and options.transform != "none"
+        }
+        self.count = PARAMETERS.get(options.transform, PARAMETERS["similarity"])
+        self.level = _search_level([self.frames[index] for index in self.good])
+        self.subspaces: dict[int, Subspace] = {}
+        self.history: list[float] = []
+        self.usual_score = 1.0
+
+    @property
+    def good(self) -> list[int]:
+        """If every frame has failed, the first stands in, so that there is still a model."""
+        return [index for index in range(len(self.frames)) if index not in self.reasons] or [0]
+
+    def layers(self, level: int) -> list[Layer]:
+        return [self.frames[index][level] for index in self.good]
+
+    def recentred(self, poses: np.ndarray) -> np.ndarray:
+        return poses @ self.middle(poses)
+
+    def middle(self, poses: np.ndarray) -> np.ndarray:
+        """The batch's middle pose, reckoned between the frames' centres."""
+        size = self.setting.size
+        shifts = np.array([translation(*(centre(layer.size) - centre(size))) for layer in self.layers(0)])
+        return middle_pose(np.linalg.inv(poses) @ shifts, self.count, size)
+
+    def descend(
+        self, poses: np.ndarray, level: int, iterations: int | None = None, count: int | None = None
+    ) -> tuple[JointStep, Descent]:
+        step = JointStep(self.layers(level), poses, self.setting)
+        return step, gauss_newton(
+            step, poses, self.count if count is None else count, self.stop(level, iterations)
+        )
+
+    def stop(self, level: int, iterations: int | None = None) -> Stop:
+        most = self.options.outer_iterations
+        most = min(most, iterations or (COARSE_STEPS if level else most))
+        return Stop(most, COARSE_PIXELS if level else FINE_PIXELS, self.options.outer_tolerance)
+
+    def from_the_top(self, poses: np.ndarray) -> np.ndarray:
+        for level in range(min(self.level + 2, len(self.frames[0]) - 1), self.level, -1):
+            poses = self.descend(poses, level, count=min(self.count, 4))[1].poses
+        return poses
+
+    def start(self) -> np.ndarray:
+        """Move to the better of two starts, and return the poses from which that one set out.
+
+        A mosaic of matching frames follows any motion, but also follows shading. Staying put and letting
+        the slices learn the light follows no shading, but also no large motion.
+        """
+        good, given = self.good, self.poses[self.good]
+        if not self.count or len(good) < 2:
+            return given
+        frames, layers = [self.frames[index] for index in good], self.layers(self.level)
+
+        def polished(poses: np.ndarray) -> np.ndarray:
+            return self.descend(poses, self.level, 2)[1].poses
+
+        stayed = None
+        if not self.options.search or len(good) > 3 * _PROBE_FRAMES:
+            self.poses[good] = stayed = polished(self.from_the_top(given))
+            if not self.options.search:
+                return given
+            some = np.linspace(0, len(good) - 1, _PROBE_FRAMES).astype(int)
+            probed = grow(
+                [frames[index] for index in some], given[some], self.level, self.count, self.setting
+            )[0]
+            few = [layers[index] for index in some]
+            if disorder(few, stayed[some]) < disorder(few, probed) + 0.01:
+                return given
+        grown, scores = grow(frames, given, self.level, self.count, self.setting)
+        self.poses[good] = grown = self.recentred(grown)
+        if stayed is None and np.sort(scores)[len(scores) // 4] >= _CERTAIN:
+            return grown
+        stayed = polished(self.from_the_top(given)) if stayed is None else stayed
+        moved = polished(grown)
+        if disorder(layers, stayed) < disorder(layers, moved):
+            self.poses[good] = stayed
+            return given
+        self.poses[good] = moved
+        return grown
+
+    def judge(self, starts: np.ndarray) -> None:
+        """Search again for the frames that the others do not predict, and drop those that stay lost."""
+        if not self.count or len(self.good) < 2:
+            return
+        good, run = np.array(self.good), self.setting.run
+        step, descent = self.descend(self.poses[good], self.level, 3)
+        poses = self.poses[good] = descent.poses
+        self.subspaces[self.level] = step.subspace
+        scores = against_the_rest(step.layers, poses, step.coefficients, run)
+        self.usual_score = median(scores) if len(good) > 3 else float(scores.max())
+        scatter = median(np.abs(scores - self.usual_score))
+        doubtful = scores < max(doubtful_score(self.usual_score), self.usual_score - max(8 * scatter, 0.04))
+        if doubtful.all():
+            doubtful[scores.argmax()] = False
+        if not doubtful.any():
+            return
+        self.subspaces.clear()
+        sure, lost = good[~doubtful], good[doubtful]
+
+        def learnt(level: int) -> Subspace:
+            fitted = JointStep([self.frames[index][level] for index in sure], self.poses[sure], self.setting)
+            for _ in range(3):
+                fitted.sweep(self.poses[sure])
+            return fitted.subspace
+
+        matcher = Matcher(learnt, self.level, len(self.frames[0]), self.count, self.setting)
+        frames = [self.frames[index] for index in lost]
+        home = starts[lost] @ np.linalg.inv(self.middle(starts[good]))
+        proposals = [[pose] for pose in self.poses[lost]]
+        if self.options.search:
+            for tried, start, shifted in zip(proposals, home, matcher.by_shift(frames, home), strict=True):
+                tried += [start, *shifted]
+        poses, scores = matcher.best_of(frames, proposals)
+        if self.options.search:
+            matcher.rescue(frames, poses, scores, doubtful_score(self.usual_score))
+        self.poses[lost] = poses
+        if self.options.verdicts:
+            self.reasons |= dict.fromkeys(lost[scores < least_score(self.usual_score)].tolist(), UNMATCHED)
+
+    def finest_level(self) -> int:
+        """0, unless the batch has drifted so far that its canvas would not fit the memory set aside."""
+        size, layers = self.setting.size, self.layers(0)
+        allowed = max(LARGEST_CANVAS * size[0] * size[1] / layers[0].step ** 2, 4e6 / len(layers))
+        area = Grid.around(layers, self.poses[self.good]).area
+        return min(int(np.ceil(np.log(max(area / allowed, 1)) / np.log(4))), self.level)
+
+    def refine(self, report: Callable[[int], None]) -> tuple[JointStep, bool]:
+        good, last = self.good, self.finest_level()
+        for level in range(max(self.level - 1, last), last - 1, -1):
+            step, descent = self.descend(self.poses[good], level)
+            for _ in range(2 if self.options.transform == "auto" else 0):
+                if (count := simplest_group(step, descent.poses, self.count)) == self.count:
+                    break
+                richer, self.count = count > self.count, count
+                self.subspaces.clear()
+                del step
+                step, descent = self.descend(
+                    nearest(self.recentred(descent.poses), count, self.setting.size), level
+                )
+                if not richer:
+                    break
+            self.poses[good], self.subspaces[level] = descent.poses, step.subspace
+            self.history = descent.history
+            report(level)
+            if level > last:
+                del step
+        return step, descent.converged
+
+    def complete_model(self) -> tuple[Subspace, ...]:
+        poses = self.poses[self.good]
+        for level in range(min(self.level + 2, len(self.frames[0]))):
+            if level in self.subspaces:
+                continue
+            if level < self.finest_level():
+                self.subspaces[level] = mean_subspace(self.layers(level), poses, self.setting.run)
+                continue
+            step = JointStep(self.layers(level), poses, self.setting)
+            for _ in range(2):
+                step.sweep(poses)
+            self.subspaces[level] = step.subspace
+        return tuple(self.subspaces[level] for level in sorted(self.subspaces))
+
+
+def _search_level(frames: Sequence[Pyramid]) -> int:
+    """The coarsest level with enough pixels to tell a match from chance, and on which detail survives."""
+    levels = range(len(frames[0]))
+    strength = [
+        median(np.array([frame[level].step / frame[level].unit for frame in frames])) for level in levels
+    ]
+    usable = [
+        level
+        for level in levels
+        if frames[0][level].image.size >= _SEARCH_AREA and strength[level] >= 0.5 * max(strength[: level + 1])
+    ]
+    return max(usable, default=0)

@@ -1,0 +1,100 @@
+"""The low-rank part of a stack of aligned frames, by whichever method was asked for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .parameters import noise_of_lambda, summarise
+from .pilot import run_pilot
+from .problem import Problem
+from .rank import noise_edge
+from .refit import refit
+from .running import Run
+from .summary import FitSummary, summary_of
+from .tfm_ttp import QUIETEST_NOISE, TfmTtp, white_noise
+from .unitary import data_unitary
+
+if TYPE_CHECKING:
+    from ..options import Options
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """L = `rows`ᵀ · `slices`, both real."""
+
+    rows: np.ndarray
+    slices: np.ndarray
+    noise: float
+    roughness: np.ndarray
+    fit: FitSummary
+    history: tuple[float, ...]
+
+
+def decompose(
+    stack: np.ndarray,
+    trust: np.ndarray,
+    unit: float,
+    lambda_: float | None,
+    unitary: np.ndarray | None,
+    options: Options,
+    run: Run,
+) -> Decomposition:
+    """`stack` is (n, channels, height, width), and one of the user's units measures `unit` in it."""
+    roughness = np.ones(trust.shape[1:], np.float32)
+    if options.method != "tfm-ttp":
+        return _by_rival(_still_problem(stack, trust > 0.5, unit), roughness, unitary, options)
+    method, live = TfmTtp(options, unitary, lambda_, run), None
+    if options.pooling:
+        given = lambda_ and noise_of_lambda(lambda_, options.p) * unit
+        pilot = run_pilot(stack, trust, options.components, QUIETEST_NOISE / stack[0].size ** 0.5, given, run)
+        problem, noise, roughness = (
+            _still_problem(pilot.filled, pilot.known, unit),
+            pilot.noise,
+            pilot.roughness,
+        )
+        if unitary is None:
+            method.unitary, live = pilot.unitary, list(range(pilot.slices))
+    else:
+        problem = _still_problem(stack, trust > 0.5, unit)
+        noise = white_noise(problem)
+    constants = method.constants(problem, noise)
+    state = method.factorise(problem, constants, live)
+    factors = state.factors
+    if options.refit:
+        edge = min(noise_edge(noise, factors.shape), (constants.rho[0] * constants.rho[1]) ** 0.5)
+        clean = np.where(problem.known & (state.sparse != 0), factors.tensor(), problem.frames)
+        free_rank = unitary is None and not (options.rank or options.rho) and options.rank_rule == "noise"
+        factors = refit(factors, clean, noise, edge, free_rank, run)
+    rows, slices = factors.rows, factors.slices()
+    if np.iscomplexobj(rows):
+        rows, slices = np.concatenate([rows.real, rows.imag]), np.concatenate([slices.real, slices.imag])
+    fit = summarise(constants, unit, factors.multi_rank, state.converged)
+    return Decomposition(rows, slices, noise, roughness, fit, tuple(method.history))
+
+
+def _by_rival(
+    problem: Problem, roughness: np.ndarray, unitary: np.ndarray | None, options: Options
+) -> Decomposition:
+    from .rivals import make_rival
+
+    solution = make_rival(options, unitary).solve(problem)
+    rows = data_unitary(solution.low_rank)
+    slices = np.tensordot(rows.astype(np.float32), solution.low_rank, 1)
+    sizes = np.linalg.norm(slices.reshape(len(rows), -1), axis=1)
+    live = sizes >= 1e-4 * sizes.max()
+    fit = summary_of(solution, options.p, solution.converged)
+    return Decomposition(
+        rows[live], slices[live], white_noise(problem), roughness, fit, (solution.objective,)
+    )
+
+
+def _still_problem(stack: np.ndarray, known: np.ndarray, unit: float) -> Problem:
+    """Nothing moves, and a frame's channels lie one above the other in its slice."""
+    count, channels, height, width = stack.shape
+    frames = stack.reshape(count, channels * height, width)
+    return Problem(
+        frames, np.tile(known, (1, channels, 1)), np.zeros((count, 0, frames[0].size), np.float32), unit
+    )

@@ -1,0 +1,12 @@
+"""When a frame counts as failed, given how well the batch's frames usually agree."""
+
+BLANK = "it is blank"
+UNMATCHED = "it does not match the other frames"
+
+
+def least_score(usual: float) -> float:
+    return max(0.35 * usual, 0.02)
+
+
+def doubtful_score(usual: float) -> float:
+    return max(0.65 * usual, 0.1)
