@@ -70,7 +70,8 @@ def align_files(inputs: Sequence[Path], options: Options, settings: Settings, pr
         f"up to {budget.jobs} threads and {budget.limit // MB}MB."
     )
 
-    sources = [*batch.paths, *named_files(options).values()]
+    named = [path / transforms.NAME if path.is_dir() else path for path in named_files(options).values()]
+    sources = [*batch.paths, *named]
     with OutputFolder(settings.out, sources, settings.overwrite, settings.resume) as folder:
         folder.claim(_output_files(run))
         model_path = settings.save_model and _model_path(settings.save_model, settings, folder, run, sources)

@@ -13,6 +13,7 @@ from ..files.frames import Picture
 from ..files.store import pack, unpack
 from ..files.transforms import Fit, plain_fit, read_fit
 from ..solver.appearance import CROP_MARGIN, Appearance, Placed, fit_appearance, split
+from ..solver.unitary import without_frames
 from .job import Finding, Job, fit_of
 from .plan import Plan
 from .tiles import Tile
@@ -26,6 +27,10 @@ def tile_key(index: int) -> str:
 def fit_tiles(
     job: Job, plan: Plan, workers: Workers, tiles: Sequence[Tile], members: Sequence[Finding]
 ) -> Fit:
+    if (unitary := job.array("unitary")) is not None:
+        chosen = {finding.frame for finding in members}
+        kept = [index for index, frame in enumerate(plan.frames) if frame in chosen]
+        job.store.put("member-unitary", {"member-unitary": without_frames(unitary, kept)})
     missing = {index: tile for index, tile in enumerate(tiles) if f"fit-{index}" not in job.store}
     # A frame that is not kept is decoded once and cut up, not decoded again for every tile.
     cut = job.pictures is None and len(tiles) > 1
@@ -55,13 +60,10 @@ def _fit_tile(job: Job, index: int, tile: Tile, members: Sequence[Finding], cut:
             crop = Picture(arrays["pixels"], arrays.get("missing"))
         else:
             crop = _crop(job.read(finding.frame), finding, tile)
-        placed = _placed(job, crop, finding, tile)
-        if finding.status != "ok":  # a member only because --unitary has a row for it
-            placed.image[...] = np.nan
-        return placed
+        return _placed(job, crop, finding, tile)
 
     frames = list(crew.map(place, range(len(members)), members))
-    appearance = fit_appearance(frames, tile.size, job.options, job.array("unitary"), crew.map)
+    appearance = fit_appearance(frames, tile.size, job.options, job.array("member-unitary"), crew.map)
     job.store.put(tile_key(index), appearance.to_arrays())
     job.store.put(f"fit-{index}", {"fit": pack(plain_fit(fit_of(appearance.fit)))})
 

@@ -17,7 +17,7 @@ from ..files.frames import Frame, UnreadableError
 from ..files.limits import check_size
 from ..files.reading import read_frame
 from ..files.staging import OutputFolder
-from ..files.transforms import FrameRecord, read_transforms
+from ..files.transforms import NAME, FrameRecord, read_transforms
 from ..files.writing import layer_files, make_layer
 from ..solver.groups import Size, translation
 from .layers import Target, write_aligned
@@ -55,6 +55,7 @@ def apply_files(
 ) -> list[FrameRecord]:
     """Returns the records that were applied."""
     saved = read_transforms(source)
+    source = source / NAME if source.is_dir() else source
     batch = find_frames(inputs, out, skip_unreadable=True)
     matcher = by_order if match == "order" else _by_name
     pairs = _readable(batch.frames, matcher(batch.frames, saved.images))

@@ -45,7 +45,7 @@ class Cluster:
                 for task in tasks:
                     order = _Order(task, len(tasks) == 1, self.shared, __version__)
                     futures.append(self.client.submit(order, key=f"{title.lower()}-{uuid.uuid4().hex}"))
-                for future in distributed.as_completed(futures):
+                for future in distributed.as_completed(futures, loop=self.client.loop):
                     future.result()
                     advance(1)
         except distributed.KilledWorker:

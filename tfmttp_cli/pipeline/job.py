@@ -51,7 +51,7 @@ class Job:
         self._loaded.clear()
 
     def array(self, key: str) -> np.ndarray | None:
-        """The run's `mask` or `unitary`, if it has one."""
+        """A lone array, such as the mask, if the run has it."""
         return self.shared(key, lambda arrays: arrays[key]) if key in self.store else None
 
 

@@ -105,7 +105,10 @@ class Run:
         ]
 
         tiles = self._tiles(canvas.size)
-        members = self._members(findings, canvas.size) if self._fits_appearance else []
+        read = [finding for finding in findings if finding.status != "skipped"]
+        # With no good frame, a poor fit is of more use than none.
+        candidates = [finding for finding in read if finding.status == "ok"] or read
+        members = spread(candidates, self.plan.appearance_count(canvas.size)) if self._fits_appearance else []
         fit = fit_tiles(job, self.plan, workers, tiles, members) if members else None
         model = self.saved or Model(
             settled_keys(self.options), self.units.channels, motion, last_pose, canvas, tiles, fit
@@ -113,13 +116,9 @@ class Run:
 
         records = self._records(findings, canvas.size)
         previewed = self._previewed(records)
-        places = {finding.frame: place for place, finding in enumerate(members) if finding.status == "ok"}
+        places = {finding.frame: place for place, finding in enumerate(members)}
         previews = {self.frames[index]: index for index in previewed}
-        orders = [
-            Order(finding, places.get(finding.frame), previews.get(finding.frame))
-            for finding in findings
-            if finding.status != "skipped"
-        ]
+        orders = [Order(finding, places.get(finding.frame), previews.get(finding.frame)) for finding in read]
         sinks = {name: make_sink(name, canvas.size, kind) for name, kind in self.layers.items()}
         target = Target(canvas.size, sinks, tiles if self.splits else ())
         shares = write_layers(job, self.plan, workers, target, orders) if self.options.outputs else []
@@ -171,17 +170,6 @@ class Run:
         if self.saved:
             return self.saved.tiles
         return self.plan.tiles(size) if self._fits_appearance else []
-
-    def _members(self, findings: Sequence[Finding], size: Size) -> list[Finding]:
-        """The frames that the appearance is fitted on."""
-        good = [finding for finding in findings if finding.status == "ok"]
-        if not good:  # a poor fit is of more use than none
-            return spread(
-                [replace(f, status="ok") for f in findings if f.stats], self.plan.appearance_count(size)
-            )
-        if "unitary" in self.steering.arrays:
-            return list(findings)
-        return spread(good, self.plan.appearance_count(size))
 
     def _records(self, findings: Sequence[Finding], output_size: Size) -> list[FrameRecord]:
         found = {finding.frame: finding for finding in findings}

@@ -1,0 +1,131 @@
+"""Real processes: killed, interrupted, racing each other, held to a budget, and spread over workers."""
+
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+import tifffile
+
+from tests.support.runs import COMMAND, align, contents, refusal, shifted, start, wait_for_task, write_frames
+
+KEYS = ("--outputs", "aligned,denoised,sparse,mean,median,report")
+
+
+@pytest.fixture(scope="module")
+def long_run(tmp_path_factory):
+    """A stack with more frames than a sample holds, and what an undisturbed run makes of it."""
+    folder = tmp_path_factory.mktemp("long")
+    tifffile.imwrite(folder / "stack.tif", shifted(400, (40, 32), reach=1.5)[0])
+    align(folder / "stack.tif", folder / "out", *KEYS)
+    return folder / "stack.tif", contents(folder / "out")
+
+
+def stop(process, out, key, how=signal.SIGKILL):
+    wait_for_task(process, out, key)
+    process.send_signal(how)
+    message = process.communicate()[1]
+    assert not list(out.glob("[!.]*"))
+    return message
+
+
+def test_a_run_that_is_stopped_again_and_again_ends_as_if_it_never_was(long_run, out):
+    stack, expected = long_run
+    stop(start(stack, out, *KEYS), out, "tracked-0")
+    fitted = (out / ".tfmttp-work" / "state" / "sample").stat().st_mtime_ns
+    interrupted = start(stack, out, *KEYS, "--resume")
+    assert (
+        stop(interrupted, out, "written-1", signal.SIGINT)
+        == "Interrupted. Add --resume to go on from here.\n"
+    )
+    assert interrupted.returncode == 130
+    assert (out / ".tfmttp-work" / "state" / "sample").stat().st_mtime_ns == fitted
+
+    assert "the parameter p has changed" in align(stack, out, *KEYS, "--resume", "--p", 0.9, code=1).stderr
+    before = stack.stat()
+    os.utime(stack, ns=(0, 0))
+    assert "the input stack.tif has changed" in align(stack, out, *KEYS, "--resume", code=1).stderr
+    os.utime(stack, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+    align(stack, out, *KEYS, "--resume", "--jobs", 3)
+    assert contents(out) == expected
+
+
+def test_resuming_a_finished_run_does_nothing_unless_it_is_another_run(frames, out):
+    align(frames, out, "--resume")
+    assert "already finished" in align(frames, out, "--resume", "--verbose").stderr
+    assert "--overwrite" in align(frames, out, "--resume", "--p", 0.9, code=1).stderr
+    write_frames(frames, shifted(1, seed=5)[0])
+    assert "--overwrite" in align(frames, out, "--resume", code=1).stderr
+
+
+def test_a_second_run_into_the_same_folder_waits_its_turn_and_an_early_interruption_leaves_nothing(
+    long_run, frames, out
+):
+    first = start(long_run[0], out)
+    wait_for_task(first, out, "run")
+    first.send_signal(signal.SIGSTOP)
+    try:
+        assert "Another run" in align(frames, out, "--overwrite", code=1).stderr
+    finally:
+        first.send_signal(signal.SIGTERM)
+        first.send_signal(signal.SIGCONT)
+    assert first.communicate()[1] == "Interrupted.\n"
+    assert not out.exists()
+
+
+def test_a_killed_run_does_not_cost_the_earlier_one(long_run, frames, out):
+    align(frames, out)
+    earlier = contents(out)
+    process = start(long_run[0], out, "--overwrite", "--outputs", "aligned")
+    wait_for_task(process, out, "written-0")
+    process.kill()
+    process.communicate()
+    assert earlier.items() <= contents(out).items()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+def test_the_least_budget_that_a_refusal_names_is_kept(tmp_path, out):
+    frames = write_frames(tmp_path / "frames", shifted(6, (500, 400), channels=3)[0])
+    least = int(re.search(r"--memory (\d+)MB", refusal(frames, out, *KEYS, "--memory", "50MB"))[1])
+    refusal(frames, out, *KEYS, "--memory", f"{least - 1}MB")
+    at_exit = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read())); "
+    arguments = ["align", frames, "--out", out, *KEYS, "--jobs", "8", "--memory", f"{least}MB"]
+    done = subprocess.run(
+        [*COMMAND[:2], at_exit + COMMAND[2], *arguments], capture_output=True, text=True, check=True
+    )
+    assert int(re.search(r"VmHWM:\s*(\d+) kB", done.stdout)[1]) * 1024 <= least * 10**6
+
+
+def test_a_cluster_gives_the_local_result_though_a_worker_is_killed(long_run, tmp_path, out):
+    distributed = pytest.importorskip("distributed")
+    stack, expected = long_run
+    here = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=0, scheduler_port=0, **here) as cluster:
+        address = cluster.scheduler_address
+        worker = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--host", "127.0.0.1"]
+        worker += ["--no-nanny", "--no-dashboard", "--nthreads", "1", "--local-directory", tmp_path]
+        processes = [subprocess.Popen(worker, stderr=subprocess.DEVNULL) for _ in range(2)]
+        try:
+            cluster.wait_for_workers(2, timeout=60)
+            processes.append(run := start(stack, out, *KEYS, "--scheduler", address))
+            wait_for_task(run, out, "written-*")
+            processes[0].kill()
+            assert "400 of 400" in run.communicate(timeout=120)[1]
+        finally:
+            for process in processes:
+                process.kill()
+                process.wait()
+    assert contents(out) == expected
+
+
+def test_an_unreachable_scheduler_is_one_message(frames, out, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr("tfmttp_cli.pipeline.cluster.CONNECT_SECONDS", 0.3)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        assert f"Cannot reach a Dask scheduler at {address}" in refusal(frames, out, "--scheduler", address)
