@@ -58,6 +58,7 @@ def test_resuming_a_finished_run_does_nothing_unless_it_is_another_run(frames, o
     align(frames, out, "--resume")
     assert "already finished" in align(frames, out, "--resume", "--verbose").stderr
     assert "--overwrite" in align(frames, out, "--resume", "--p", 0.9, code=1).stderr
+    assert "--overwrite" in align(frames, out, "--resume", "--save-model", out / "m", code=1).stderr
     write_frames(frames, shifted(1, seed=5)[0])
     assert "--overwrite" in align(frames, out, "--resume", code=1).stderr
 
@@ -88,12 +89,25 @@ def test_a_killed_run_does_not_cost_the_earlier_one(long_run, frames, out):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
-def test_the_least_budget_that_a_refusal_names_is_kept(tmp_path, out):
-    frames = write_frames(tmp_path / "frames", shifted(6, (500, 400), channels=3)[0])
-    least = int(re.search(r"--memory (\d+)MB", refusal(frames, out, *KEYS, "--memory", "50MB"))[1])
-    refusal(frames, out, *KEYS, "--memory", f"{least - 1}MB")
+@pytest.mark.parametrize(
+    ("batch", "parameters"),
+    [
+        ({"count": 6, "size": (500, 400), "channels": 3}, ""),
+        (
+            {"count": 16, "size": (400, 300)},
+            "{method: lp-admm, transform: projective, outer_iterations: 1, inner_iterations: 2}",
+        ),
+    ],
+    ids=["default", "rival"],
+)
+def test_the_least_budget_that_a_refusal_names_is_kept(tmp_path, out, batch, parameters):
+    (tmp_path / "p.yaml").write_text(parameters)
+    keys = (*KEYS, "--config", tmp_path / "p.yaml")
+    frames = write_frames(tmp_path / "frames", shifted(**batch)[0])
+    least = int(re.search(r"--memory (\d+)MB", refusal(frames, out, *keys, "--memory", "50MB"))[1])
+    refusal(frames, out, *keys, "--memory", f"{least - 1}MB")
     at_exit = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read())); "
-    arguments = ["align", frames, "--out", out, *KEYS, "--jobs", "8", "--memory", f"{least}MB"]
+    arguments = ["align", frames, "--out", out, *keys, "--jobs", "8", "--memory", f"{least}MB"]
     done = subprocess.run(
         [*COMMAND[:2], at_exit + COMMAND[2], *arguments], capture_output=True, text=True, check=True
     )

@@ -53,7 +53,12 @@ class Summary:
 
 def align_files(inputs: Sequence[Path], options: Options, settings: Settings, progress: Progress) -> Summary:
     batch = find_frames(inputs, settings.out, options.skip_unreadable)
-    if settings.resume and not settings.overwrite and (done := finished_run(settings.out, batch, options)):
+    model_due = settings.save_model and not settings.save_model.exists()
+    if (
+        settings.resume
+        and not (settings.overwrite or model_due)
+        and (done := finished_run(settings.out, batch, options))
+    ):
         progress.detail("The run had already finished.")
         return Summary(done, batch.skipped_files)
     run = Run(batch.frames, options, whole_model=settings.save_model is not None)

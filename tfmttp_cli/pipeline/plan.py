@@ -131,6 +131,8 @@ class Plan:
 
     def aligning(self) -> Need:
         guides = sum(guide_bytes(frame.size, self.shrink) for frame in self.motion_sample())
+        if self.options.method != "tfm-ttp" or not self.options.joint_step:
+            guides *= 5  # every frame's Jacobian is held, beside the method's own copies of the batch
         return Need(task=guides, thread=self._guiding() + 4 * guide_bytes(self._largest, self.shrink))
 
     def tracking(self) -> Need:
@@ -153,7 +155,8 @@ class Plan:
     def fitting(self, tiles: Sequence[Tile]) -> Need:
         crop = self._crop_bytes(tiles)
         crops = self.appearance_count(tiles[0].whole) * crop
-        return Need(task=self._fitting_bytes(tiles) + crops, thread=8 * crop)
+        copies = 1 if self.options.method == "tfm-ttp" else 3  # a rival has its multipliers and full SVDs
+        return Need(task=copies * self._fitting_bytes(tiles) + crops, thread=8 * crop)
 
     def writing(self, size: Size, tiles: Sequence[Tile]) -> Need:
         """With no `tiles`, nothing is decomposed."""
