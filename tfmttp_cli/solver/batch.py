@@ -146,13 +146,13 @@ class Batch:
         if not self.count or len(self.good) < 2:
             return
         good, run = np.array(self.good), self.setting.run
-        step, descent = self.descend(self.poses[good], self.level, 3)
+        step, descent = self.descend(self.poses[good], self.level, 5)
         poses = self.poses[good] = descent.poses
         self.subspaces[self.level] = step.subspace
         scores = against_the_rest(step.layers, poses, step.coefficients, run)
         self.usual_score = median(scores) if len(good) > 3 else float(scores.max())
         scatter = median(np.abs(scores - self.usual_score))
-        doubtful = scores < max(doubtful_score(self.usual_score), self.usual_score - max(8 * scatter, 0.04))
+        doubtful = scores < max(doubtful_score(self.usual_score), self.usual_score - max(5 * scatter, 0.04))
         if doubtful.all():
             doubtful[scores.argmax()] = False
         if not doubtful.any():

@@ -16,6 +16,7 @@ from .pyramid import Grid, Layer, gradients, warp_all
 _LONGEST_STEP = 1.5  # grid pixels; the linearisation holds no further
 _SHARE_OF_SPREAD = 0.3
 _SETTLED_SHARE = 0.9
+_PATIENCE = 10  # steps for which a few stragglers may hold up the batch
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,8 @@ def gauss_newton(
         poses = poses @ exponential(delta * stepper.grid.step, stepper.size)  # step 4
         if stop.relative is None:
             limit = np.maximum(stop.pixels, _SHARE_OF_SPREAD * step.spread)
-            done = np.mean(length < limit) >= _SETTLED_SHARE and np.all(length < 8 * limit)
+            settled = np.count_nonzero(length < limit) >= int(_SETTLED_SHARE * len(length) + 0.5)
+            done = bool(settled and (len(history) >= _PATIENCE or np.all(length < 8 * limit)))
         else:
             done = len(history) > 1 and abs(history[-1] - history[-2]) < stop.relative * abs(history[-2])
         if done:

@@ -39,7 +39,7 @@ class Setting:
 
 
 def error_weights(
-    residual: np.ndarray, trust: np.ndarray, slope: np.ndarray, p: float
+    residual: np.ndarray, trust: np.ndarray, slope: np.ndarray, p: float, error_energy: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The share of each residual that is not S, and each frame's usual residual energy.
 
@@ -57,7 +57,7 @@ def error_weights(
         axis=1
     )
     usual = values[each, order[each, (votes < 0.5 * votes[:, -1:]).sum(axis=1)]] + np.float32(1e-6)
-    cutoff = (np.float32(_ERROR_ENERGY) * usual)[:, None, None]
+    cutoff = (np.float32(error_energy) * usual)[:, None, None]
     ratio = np.divide(cutoff, np.maximum(energy, cutoff, out=energy), out=energy)
     return cv2.pow(tall(ratio), 2 - p).reshape(ratio.shape) * trust, usual
 
@@ -117,7 +117,9 @@ class JointStep:
             weight *= subspace.seen
         coefficients = subspace.regress(frames, weight) if self.fresh else self.coefficients[block]
         residual = frames - subspace.predict(coefficients)
-        weight[:], self.usual[block] = error_weights(residual, weight, slope, self.setting.p)
+        # A fixed model cannot come to meet a frame, so matching to one is stricter.
+        error_energy = _ERROR_ENERGY if self.learning else _ERROR_ENERGY / 2
+        weight[:], self.usual[block] = error_weights(residual, weight, slope, self.setting.p, error_energy)
         self.coefficients[block] = coefficients = subspace.regress(frames, weight)
         low_rank = subspace.predict(coefficients)
         frames -= low_rank

@@ -77,7 +77,8 @@ class _Search:
             )
             self.roughness *= np.float32(min(misfit, 10) ** 0.5)
             if len(self.slices) > 1:
-                changes = self.slices[1:].reshape(-1, *trust.shape[1:])
+                # Once the fit is close, weak slices may be ghosts of occluders, and earn no allowance.
+                changes = self.slices[1 : None if misfit > 1 else 3].reshape(-1, *trust.shape[1:])
                 change = pooled(np.einsum("khw,khw->hw", changes, changes)[None])[0] / (
                     self.count * self.frames.shape[1]
                 )

@@ -99,7 +99,7 @@ class Matcher:
             poses = nearest(np.array(everything[block]), self.count, self.setting.size)
             for level, subspace in self.subspaces.items():
                 step = JointStep([frame[level] for frame in tried], poses, self.setting, subspace)
-                poses = gauss_newton(step, poses, min(self.count, 6), Stop(3, 0.3), hold_pose=False).poses
+                poses = gauss_newton(step, poses, min(self.count, 6), Stop(5, 0.15), hold_pose=False).poses
             for owner, pose, score in zip(owners[block], poses, self.scores(tried, poses), strict=True):
                 if score > best_scores[owner]:
                     best[owner], best_scores[owner] = pose, score
