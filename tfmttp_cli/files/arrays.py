@@ -44,7 +44,7 @@ def read_unitary(path: Path, count: int) -> np.ndarray:
             raise ValueError(f"it is not orthogonal: U Uᵀ is off the identity by {error:.2g}")
     except (OSError, ValueError) as problem:
         raise TfmttpError(
-            f"Cannot use {printable(path)} as the unitary transform: {getattr(problem, 'strerror', problem)}. "
+            f"Cannot use {printable(path)} for --unitary: {getattr(problem, 'strerror', problem)}. "
             f"Save a real orthogonal {count}×{count} matrix with numpy.save, or choose data, dct or dft."
         ) from problem
     return matrix

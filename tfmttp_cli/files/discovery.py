@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -26,10 +26,22 @@ class Batch:
 
 def find_frames(inputs: Sequence[Path], out: Path | None = None, skip_unreadable: bool = False) -> Batch:
     """Every frame in the folders and files given, in natural order, leaving out what a run wrote to `out`."""
-    paths, others = _files(_without_outputs([Path(path) for path in inputs], out))
+    paths, others = _files([Path(path) for path in inputs])
     if not paths:
         raise TfmttpError(_nothing_found(inputs, others))
-    named = _named(paths)
+    is_output = _written_to(out)
+    if not (sources := [path for path in paths if not is_output(path)]):
+        raise TfmttpError(
+            f"{printable(min(paths))} belongs to the earlier run that this one would replace. "
+            "Choose another --out."
+        )
+    named = _named(sources)
+    frames = _probed(named, skip_unreadable)
+    skipped = sum(not (path.is_dir() or is_output(path)) for path in others)
+    return Batch(frames, tuple(named.values()), skipped)
+
+
+def _probed(named: dict[str, Path], skip_unreadable: bool) -> tuple[Frame, ...]:
     files = []
     count = 0
     for name, path in named.items():
@@ -58,23 +70,15 @@ def find_frames(inputs: Sequence[Path], out: Path | None = None, skip_unreadable
     )
     if all(frame.problem for frame in found):
         raise UnreadableError(found[0].label, str(found[0].problem), skippable=False)
-    return Batch(found, tuple(named.values()), sum(not path.is_dir() for path in others))
+    return found
 
 
-def _without_outputs(inputs: list[Path], out: Path | None) -> list[Path]:
-    """A shell pattern such as `photos/*` also matches what an earlier run put there."""
-    if out is None or not (written := recorded_files(out)):
-        return inputs
-    root = Path(os.path.realpath(out))
-    outputs = {root / name for name in written}
-    outputs |= {folder for path in outputs for folder in path.parents if root in folder.parents}
-    kept = [path for path in inputs if Path(os.path.realpath(path)) not in outputs]
-    if not kept:
-        raise TfmttpError(
-            f"{printable(inputs[0])} was written by an earlier run into {printable(out)}, "
-            "which this run would replace. Choose another --out."
-        )
-    return kept
+def _written_to(out: Path | None) -> Callable[[Path], bool]:
+    """A test for what an earlier run wrote, which a shell pattern such as `photos/*` also matches."""
+    if out is None or not (names := recorded_files(out)):
+        return lambda path: False
+    outputs = {Path(os.path.realpath(out), name) for name in names}
+    return lambda path: Path(os.path.realpath(path)) in outputs
 
 
 def _files(inputs: list[Path]) -> tuple[list[Path], list[Path]]:

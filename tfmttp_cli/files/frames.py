@@ -16,15 +16,16 @@ if TYPE_CHECKING:
 
 
 class UnreadableError(TfmttpError):
-    """A file or one of its frames cannot be read. `reason` says why, without a path."""
+    """A file or one of its frames cannot be read. `reason` has no path, and may end with "; remedy"."""
 
     def __init__(self, label: str, reason: str, skippable: bool = True) -> None:
         super().__init__(label, reason, skippable)
         self.label, self.reason, self.skippable = label, reason, skippable
 
     def __str__(self) -> str:
-        remedy = ", or pass --skip-unreadable to go on without it" if self.skippable else ""
-        return f"Cannot read {self.label}: {self.reason}. Replace it{remedy}."
+        cause, _, remedy = self.reason.partition("; ")
+        skip = ", or pass --skip-unreadable to go on without it" if self.skippable else ""
+        return f"Cannot read {self.label}: {cause}. {remedy[:1].upper() + remedy[1:] or 'Replace it'}{skip}."
 
 
 @dataclass(frozen=True)

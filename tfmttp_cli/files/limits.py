@@ -11,7 +11,7 @@ MAX_SAMPLES = 4 * MAX_PIXELS
 MAX_FRAMES = 2_000_000
 
 # Some codecs store a blank image of any size in a few bytes, so only large frames are held to a ratio.
-_LARGE_FRAME = 32_000_000
+_LARGE_FRAME = 64_000_000
 _MOST_PIXELS_PER_BYTE = 10_000
 _SIZE_LIMIT = f"the limit of {MAX_PIXELS:,} pixels a frame and {MAX_SIDE:,} a side"
 
@@ -31,7 +31,7 @@ def check_frame(width: int, height: int, channels: int, file_bytes: int) -> None
     if min(width, height, channels) < 1:
         raise ValueError(f"{claim}, which is no image")
     if _too_large(width, height):
-        raise ValueError(f"{claim}, over {_SIZE_LIMIT}")
+        raise ValueError(f"{claim}, over {_SIZE_LIMIT}; crop or reduce it")
     if channels > MAX_CHANNELS or width * height * channels > MAX_SAMPLES:
         raise ValueError(
             f"{claim} in {channels} channels, "

@@ -25,6 +25,8 @@ def probe_file(path: Path) -> list[Frame]:
                 raise ValueError(f"it is not a {formats.NAMES} image")
             name = found
             return formats.reader(name).probe(path, file)
+    except MemoryError:
+        return [Frame(path, name, problem="it does not fit in memory; crop or reduce it")]
     except Exception as error:
         return [Frame(path, name, problem=formats.reason_for(error))]
 

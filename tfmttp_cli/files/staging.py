@@ -37,6 +37,7 @@ class OutputFolder:
         self._lock: int | None = None
         self._made: list[Path] = []
         self._earlier: set[str] = set()
+        self._earlier_by_case: dict[str, str] = {}
         self.stage = self._work / "stage"
         """Where the run writes, laid out as the output will be."""
         self.state = self._work / "state"
@@ -107,7 +108,11 @@ class OutputFolder:
                 with path.open("r+b") as file:
                     os.fsync(file.fileno())
         self.stage.rename(self._ready)
-        self._swap()
+        try:
+            self._swap()
+        except KeyboardInterrupt:
+            self._swap()  # the rest takes a moment, and leaves a whole run
+            raise
 
     def _open(self) -> None:
         if self._out.exists() and not self._out.is_dir():
@@ -128,6 +133,7 @@ class OutputFolder:
             self._swap()
         self.resumed = self._resume and self._can_resume()
         self._earlier = {name for name in recorded_files(self._out) if self._holds(name)}
+        self._earlier_by_case = {name.casefold(): name for name in self._earlier}
         # A run that is resumed had leave to overwrite when it began.
         if self._earlier and not (self._overwrite or self.resumed or (self._resume and interrupted)):
             raise TfmttpError(
@@ -167,10 +173,8 @@ class OutputFolder:
 
     def _is_earlier(self, name: str) -> bool:
         # Where letter case does not count, A.png is in the way of a.png.
-        return name in self._earlier or any(
-            other.casefold() == name.casefold() and (self._out / other).samefile(self._out / name)
-            for other in self._earlier
-        )
+        other = self._earlier_by_case.get(name.casefold())
+        return name in self._earlier or bool(other and (self._out / other).samefile(self._out / name))
 
     def _in_the_way(self, name: str | Path) -> TfmttpError:
         return TfmttpError(
@@ -184,6 +188,8 @@ class OutputFolder:
             (self._work / RECORD).replace(self._out / RECORD)
         for name in recorded_files(self._out):
             if (self._ready / name).exists():
+                if os.path.lexists(self._out / name):  # it came after the swap was interrupted
+                    raise self._in_the_way(name)
                 (self._out / name).parent.mkdir(parents=True, exist_ok=True)
                 (self._ready / name).replace(self._out / name)
         self._clear_work()

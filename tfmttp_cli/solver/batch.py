@@ -194,14 +194,12 @@ class Batch:
             for _ in range(2 if self.options.transform == "auto" else 0):
                 if (count := simplest_group(step, descent.poses, self.count)) == self.count:
                     break
-                richer, self.count = count > self.count, count
+                self.count = count
                 self.subspaces.clear()
                 del step
                 step, descent = self.descend(
                     nearest(self.recentred(descent.poses), count, self.setting.size), level
                 )
-                if not richer:
-                    break
             self.poses[good], self.subspaces[level] = descent.poses, step.subspace
             self.history = descent.history
             report(level)

@@ -76,10 +76,12 @@ def recurring(
         budget -= views.shape[1]
         own_noise = noise_energy * views.shape[1] / 7
         energies = np.maximum(np.einsum("np,np->n", views, views) - own_noise, own_noise) + 1e-30
-        shared = (views @ views[index]).astype(float) ** 2 / energies[index]
+        # Only the same sign counts: an occluder that leaked into L leaves its negative in other frames.
+        shared = np.maximum(views @ views[index], 0).astype(float) ** 2 / energies[index]
         shared[index] = 0
         likeness = np.minimum(shared / energies, 1)
-        if shared.sum() > 0.3 * energies[index] and shared @ likeness > _SAME_SHAPE * shared.sum():
+        echoed = shared.sum() > 1.5 * energies[index] and np.count_nonzero(likeness > _SAME_SHAPE) >= 3
+        if echoed and shared @ likeness > _SAME_SHAPE * shared.sum():
             found[index][box] |= patches[index][box]
             for frame in np.flatnonzero(likeness > 0.6):
                 found[frame][box] |= patches[index][box]

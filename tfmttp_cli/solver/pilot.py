@@ -49,6 +49,7 @@ class _Search:
         self.patches = np.zeros(trust.shape, bool)
         self.usual = np.zeros(self.count, np.float32)
         self.roughness = np.ones(trust.shape[1:], np.float32)
+        self.misfit = 1.0
         self.coefficients, self.slices = _median_model(frames, trust)
 
     def each_block(self, work: Callable[[slice], None]) -> None:
@@ -71,14 +72,14 @@ class _Search:
             ]
             # While the slices explain too little, the residual has heavy tails that are no errors.
             misfit = max(median(usual) / (2 * max(median(np.array(white)), self.floor)), 1)
-            quantile = 0.3 + 0.2 * min(misfit - 1, 1)
+            self.misfit = misfit
+            quantile = 0.4 + 0.1 * min(misfit - 1, 1)
             self.roughness = np.maximum(
                 np.sort(energy / usual[:, None, None], axis=0)[int(quantile * len(chosen))], 1
             )
             self.roughness *= np.float32(min(misfit, 10) ** 0.5)
             if len(self.slices) > 1:
-                # Once the fit is close, weak slices may be ghosts of occluders, and earn no allowance.
-                changes = self.slices[1 : None if misfit > 1 else 3].reshape(-1, *trust.shape[1:])
+                changes = self.slices[1:].reshape(-1, *trust.shape[1:])
                 change = pooled(np.einsum("khw,khw->hw", changes, changes)[None])[0] / (
                     self.count * self.frames.shape[1]
                 )
@@ -145,7 +146,8 @@ def run_pilot(
         if turn < 2 or settled == 0:
             search.measure_roughness()
         search.each_block(search.mark)
-        if turn in (1, 2, 3) and len(frames) >= 5:
+        # While shading is still being learnt, a patch may be part shading and part occluder.
+        if turn in (1, 2, 3) and search.misfit == 1 and len(frames) >= 5:
             search.spare_recurring()
         before = len(search.slices)
         search.learn(most)

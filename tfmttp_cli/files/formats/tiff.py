@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -18,8 +19,9 @@ from ..disk import file_version
 from ..frames import Frame, Layout
 from ..metadata import Metadata, upright_size
 from . import TRUNCATED, reason_for, tiff_tags
+from .ome import ABSENT
 from .samples import cmyk_to_rgb, is_grey, stretched
-from .tiff_layout import ABSENT, arrange, page_at
+from .tiff_layout import arrange, page_at
 
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
 _KNOWN = (
@@ -34,8 +36,8 @@ _KNOWN = (
 
 
 def probe(path: Path, file: BinaryIO) -> list[Frame]:
-    with _open(file) as tiff:
-        layout, offsets = arrange(tiff)
+    with _open(file, axes=True) as tiff:
+        layout, offsets = arrange(tiff, path.name)
         frames = []
         for index in range(layout.frames):
             place = tuple(offsets[page] for page in layout.pages(index))
@@ -84,11 +86,13 @@ def _cached_metadata(path: Path, version: object) -> Metadata:
 
 
 @contextmanager
-def _open(file: BinaryIO) -> Iterator[tifffile.TiffFile]:
+def _open(file: BinaryIO, axes: bool = False) -> Iterator[tifffile.TiffFile]:
     file.seek(0)
-    # Each file stands alone, and opening one must not load all its pages, as these flags would.
-    flags = {"is_lsm": False, "is_ndpi": False, "is_mmstack": False, "is_ndtiff": False}
-    with tifffile.TiffFile(file, name="image.tif", _multifile=False, **flags) as tiff:  # type: ignore[arg-type]
+    # For these flavours, tifffile loads every page on opening, or opens other files.
+    flags = dict.fromkeys(("is_lsm", "is_ndpi", "is_mmstack", "is_ndtiff", "is_ome"), False)
+    if not axes:
+        flags["is_scanimage"] = False
+    with tifffile.TiffFile(file, name="image.tif", **flags) as tiff:  # type: ignore[arg-type]
         if not tiff.pages:
             raise ValueError(TRUNCATED)
         yield tiff
@@ -103,11 +107,9 @@ def _described(tiff: tifffile.TiffFile, frame: Frame) -> Frame:
         raise ValueError(TRUNCATED)
     file_bytes = tiff.filehandle.size
     pages = [_page(tiff, frame.layout, offset) for offset in frame.place]
-    for page, offset in zip(pages, frame.place, strict=True):
+    for page in pages:
         limits.check_frame(page.imagewidth, page.imagelength, page.samplesperpixel * len(pages), file_bytes)
         _check_page(page, file_bytes)
-        if frame.layout.contiguous and offset + page.nbytes > file_bytes:
-            raise ValueError(TRUNCATED)
     page = pages[0]
     if any((other.shape, other.dtype) != (page.shape, page.dtype) for other in pages):
         raise ValueError("its channels differ in size or depth")
@@ -135,7 +137,7 @@ def _check_page(page: tifffile.TiffPage, file_bytes: int) -> None:
     if page.is_tiled:
         limits.check_frame(page.tilewidth, page.tilelength, page.samplesperpixel, file_bytes)
     pieces = list(zip(page.dataoffsets, page.databytecounts, strict=False))
-    if len(pieces) < np.prod(page.chunked) or any(start + length > file_bytes for start, length in pieces):
+    if len(pieces) < math.prod(page.chunked) or any(start + length > file_bytes for start, length in pieces):
         raise ValueError(TRUNCATED)
     if (
         page.compression == COMPRESSION.NONE

@@ -7,14 +7,17 @@ import math
 import re
 import struct
 from collections.abc import Sequence
+from dataclasses import replace
 
-import numpy as np
 import tifffile
 
 from .. import limits
 from ..frames import Layout
+from . import TRUNCATED, ome
+from .ome import ABSENT
 
-ABSENT = -1
+# The layout, and for each of its pages the offset of its tags (of its pixels, if contiguous) or ABSENT.
+Arrangement = tuple[Layout, list[int]]
 
 _AXIS_NAMES = {"T": "time points", "Z": "slices", "C": "channels", "R": "positions"}
 
@@ -27,40 +30,42 @@ def page_at(tiff: tifffile.TiffFile, offset: int) -> tifffile.TiffPage:
     return tifffile.TiffPage(tiff, index=1)
 
 
-def arrange(tiff: tifffile.TiffFile) -> tuple[Layout, list[int]]:
-    """The layout, and for each of its pages the offset of its tags (of its data, if contiguous) or ABSENT."""
+def arrange(tiff: tifffile.TiffFile, file_name: str) -> Arrangement:
     offsets, whole = _chain(tiff)
     first = tiff.pages.first
-    if (first.is_ome or first.is_stk or first.is_fluoview or first.is_scanimage) and (
-        found := _from_series(tiff, offsets, whole)
-    ):
+    from_microscope = first.is_stk or first.is_fluoview or first.is_scanimage
+    if (first.is_ome or from_microscope) and not whole:
+        raise ValueError(TRUNCATED)
+    if first.is_ome and (found := _from_ome(first, file_name, offsets)):
         return found
+    if from_microscope and (found := _from_series(tiff, offsets)):
+        return found
+    if found := _from_description(tiff, offsets, whole):
+        return found
+    pages = _without_previews(tiff, offsets) + ([] if whole else [ABSENT])
+    return _layout([("I", len(pages))]), pages
 
-    axes = _imagej_axes(tiff) if first.is_imagej else _shaped_axes(first)
+
+def _from_description(tiff: tifffile.TiffFile, offsets: list[int], whole: bool) -> Arrangement | None:
+    """The layout that ImageJ or tifffile wrote down, unless it is left over from a stack that was cut up."""
+    first = tiff.pages.first
+    axes = _imagej_axes(first) if first.is_imagej else _shaped_axes(first)
     count = math.prod(length for _, length in axes)
+    if count == len(offsets) and whole:
+        return _layout(axes), offsets
     if count > len(offsets):
         start = first.dataoffsets[0]
-        if first.is_final and (
-            not whole or (len(offsets) == 1 and start + 2 * first.nbytes <= tiff.filehandle.size)
-        ):
-            return _contiguous(axes, start, first.nbytes)
+        has_more_data = len(offsets) == 1 and start + 2 * first.nbytes <= tiff.filehandle.size
+        # Such a file has tags for the first page alone, or has the rest of them after all the pixels.
+        tags_between = len(offsets) > 1 and offsets[1] < start + count * first.nbytes
+        if first.is_final and not tags_between and (has_more_data or not whole):
+            return _contiguous(axes, start, first)
         if not whole:
-            limits.check_count(count)
-            return _layout(axes), offsets + [ABSENT] * (count - len(offsets))
-        # Otherwise the description is left over from a stack that these pages were cut from.
-    elif count == len(offsets) and whole:
-        return _layout(axes), offsets
-    elif count > 1 and len(offsets) % count == 0 and "C" in dict(axes) and whole:  # appended block by block
-        others = [(axis, length) for axis, length in axes if axis != "C" and length > 1]
-        channels = dict(axes)["C"]
-        if len(others) < 2 and axes[-1][0] == "C":
-            return _layout(
-                [(others[0][0] if others else "T", len(offsets) // channels), ("C", channels)]
-            ), offsets
-
-    pages = offsets[:1] if len(offsets) == 1 else _without_previews(tiff, offsets)
-    pages += [] if whole else [ABSENT]
-    return _layout([("I", len(pages))]), pages
+            return _up_to_the_cut(_layout(axes), offsets)
+    elif axes and axes[-1] == ("C", count) and len(offsets) % count == 0 and whole and count > 1:
+        # Appended one time point at a time.
+        return _layout([("T", len(offsets) // count), ("C", count)]), offsets
+    return None
 
 
 def _chain(tiff: tifffile.TiffFile) -> tuple[list[int], bool]:
@@ -93,18 +98,13 @@ def _without_previews(tiff: tifffile.TiffFile, offsets: list[int]) -> list[int]:
     return [offset for offset in offsets if not is_preview(offset)] or offsets
 
 
-def _imagej_axes(tiff: tifffile.TiffFile) -> list[tuple[str, int]]:
-    said = dict(
-        re.findall(r"^(images|frames|slices|channels)=(\d+)", tiff.pages.first.description, re.MULTILINE)
-    )
+def _imagej_axes(first: tifffile.TiffPage) -> list[tuple[str, int]]:
+    said = dict(re.findall(r"^(images|frames|slices|channels)=(\d+)", first.description, re.MULTILINE))
     axes = [
         (axis, int(said.get(key, 1)))
         for axis, key in zip("TZC", ("frames", "slices", "channels"), strict=True)
     ]
-    if (
-        tiff.pages.first.samplesperpixel == axes[2][1]
-        and int(said.get("images", 1)) == axes[0][1] * axes[1][1]
-    ):
+    if first.samplesperpixel == axes[2][1] and int(said.get("images", 1)) == axes[0][1] * axes[1][1]:
         axes.pop()  # the channels are the colours within each page
     return axes if math.prod(length for _, length in axes) > 1 else [("I", int(said.get("images", 1)))]
 
@@ -123,48 +123,48 @@ def _shaped_axes(first: tifffile.TiffPage) -> list[tuple[str, int]]:
     return axes if within_page == first.size else []
 
 
-def _from_series(tiff: tifffile.TiffFile, offsets: list[int], whole: bool) -> tuple[Layout, list[int]] | None:
-    """The layout that OME or a microscope's own tags give, cut down to what is in this file."""
-    if not whole:
-        raise ValueError("it is truncated")
-    # tifffile makes a list as long as the XML claims.
-    limits.check_count(
-        sum(
-            math.prod(int(length) for length in re.findall(r"""Size[TZC]\s*=\s*["']\s*(\d+)""", element))
-            for element in re.findall(r"<(?:\w+:)?Pixels\b[^>]*", tiff.pages.first.description)
-        )
-    )
-    present = [series for series in tiff.series if series.kind not in ("generic", "uniform")]
-    if len(present) > 1:
+def _from_ome(first: tifffile.TiffPage, file_name: str, offsets: list[int]) -> Arrangement | None:
+    images = ome.images(first.description, file_name, len(offsets), first.samplesperpixel)
+    if len(images) > 1 and any(grid.size > 1 for _, grid in images):
         raise ValueError(
-            f"it holds {len(present)} series, such as stage positions; save each in a file of its own"
+            f"it holds {len(images)} series, such as stage positions; save each in a file of its own"
         )
-    if not present:
+    if len(images) != 1:
         return None
-    series = present[0]
+    axes, grid = images[0]
+    pages = [ABSENT if page == ABSENT else offsets[page] for page in grid.flat]
+    return _layout(list(zip(axes, grid.shape, strict=True))), pages
+
+
+def _from_series(tiff: tifffile.TiffFile, offsets: list[int]) -> Arrangement | None:
+    """The layout that tifffile finds in a microscope maker's own tags."""
+    series = tiff.series[0]
     axes = [
         (axis, length) for axis, length in zip(series.axes, series.shape, strict=True) if axis not in "YXS"
     ]
     if series.is_truncated and series.dataoffset:
-        return _contiguous(axes, series.dataoffset, series.keyframe.nbytes)
-    grid = np.array([ABSENT if page is None else offsets[page.index] for page in series])
-    grid = grid.reshape([length for _, length in axes])
-    for axis in range(grid.ndim):
-        others = tuple(other for other in range(grid.ndim) if other != axis)
-        grid = grid.compress((grid != ABSENT).any(others), axis)
-    return _layout(
-        [(axis, length) for (axis, _), length in zip(axes, grid.shape, strict=True)]
-    ), grid.ravel().tolist()
+        return _contiguous(axes, series.dataoffset, tiff.pages.first)
+    return (_layout(axes), offsets) if math.prod(length for _, length in axes) == len(offsets) else None
 
 
-def _contiguous(axes: Sequence[tuple[str, int]], start: int, page_bytes: int) -> tuple[Layout, list[int]]:
-    count = math.prod(length for _, length in axes)
-    limits.check_count(count)
-    return _layout(axes, contiguous=True), [start + page * page_bytes for page in range(count)]
+def _contiguous(axes: Sequence[tuple[str, int]], start: int, first: tifffile.TiffPage) -> Arrangement:
+    layout = _layout(axes, contiguous=True)
+    offsets = range(start, first.parent.filehandle.size - first.nbytes + 1, first.nbytes)
+    return _up_to_the_cut(layout, offsets[: math.prod(layout.shape)])
+
+
+def _up_to_the_cut(layout: Layout, offsets: Sequence[int]) -> Arrangement:
+    """If pages are lost, one absent frame stands for them all, however many the header claims."""
+    if len(offsets) < math.prod(layout.shape):
+        if not layout.frame_axis or layout.axes[0] != layout.frame_axis:
+            raise ValueError(TRUNCATED)
+        layout = replace(layout, shape=(len(offsets) // len(layout.pages(0)) + 1, *layout.shape[1:]))
+    return layout, [*offsets, *[ABSENT] * (math.prod(layout.shape) - len(offsets))]
 
 
 def _layout(axes: Sequence[tuple[str, int]], contiguous: bool = False) -> Layout:
     axes = [(axis, length) for axis, length in axes if length > 1]
+    limits.check_count(math.prod(length for _, length in axes))
     letters = "".join(axis for axis, _ in axes)
     frame_axis = letters.replace("C", "", 1)
     if len(frame_axis) > 1 or letters == "CC":

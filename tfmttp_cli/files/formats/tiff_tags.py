@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import re
 import struct
 import warnings
 from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, BinaryIO
-from xml.etree import ElementTree
 
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
 from ..metadata import INCH, Metadata, exif_fields, resolution_of
+from . import ome
 
 # Make, model, date, artist and copyright: the part of EXIF that lies among a TIFF's own tags.
 _TEXT_TAGS = (271, 272, 306, 315, 33432)
@@ -35,7 +34,6 @@ _IMAGEJ_DROPPED = {
     "ROI",
     "Overlays",
 }
-_OME_CALIBRATION = re.compile("(PhysicalSize[XYZ]|TimeIncrement)(Unit)?")
 
 warnings.filterwarnings("ignore", module=r"PIL\.")
 
@@ -73,7 +71,7 @@ def read(tiff: tifffile.TiffFile, file: BinaryIO) -> Metadata:
             fields["exif"] = exif_fields(_exif_block(file))["exif"]
     with suppress(Exception):
         if page.is_ome:
-            fields["ome"] = _ome_calibration(page.description)
+            fields["ome"] = ome.calibration(page.description)
         elif page.is_imagej:
             said = tiff.imagej_metadata or {}
             fields["imagej"] = {key: value for key, value in said.items() if key not in _IMAGEJ_DROPPED}
@@ -125,14 +123,3 @@ def _exif_block(file: BinaryIO) -> bytes:
     kept.update({code: source[code] for code in _TEXT_TAGS if code in source})
     kept.update({code: _directory(source, code) for code in _EXIF_DIRECTORIES if code in source})
     return kept.tobytes()
-
-
-def _ome_calibration(xml: str) -> dict[str, Any]:
-    pixels = ElementTree.fromstring(xml).find(".//{*}Pixels")
-    if pixels is None:
-        return {}
-    kept: dict[str, Any] = {key: value for key, value in pixels.items() if _OME_CALIBRATION.fullmatch(key)}
-    channels = [channel.get("Name") for channel in pixels.findall("{*}Channel")]
-    if channels and all(channels):
-        kept["Channel"] = {"Name": channels}
-    return kept

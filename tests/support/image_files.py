@@ -1,0 +1,70 @@
+"""Image files made by other libraries than the ones that read them here, where there is a choice."""
+
+import struct
+import zlib
+
+import numpy as np
+from PIL import Image, ImageCms
+
+from tfmttp_cli.files.discovery import find_frames
+from tfmttp_cli.files.reading import read_frame
+
+SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+
+
+def noise(shape, dtype="uint8", seed=0):
+    """Values over the whole range of `dtype`."""
+    rng = np.random.default_rng(seed)
+    if np.dtype(dtype).kind == "f":
+        return rng.normal(size=shape).astype(dtype)
+    return rng.integers(np.iinfo(dtype).min, np.iinfo(dtype).max, shape, dtype, endpoint=True)
+
+
+def save(path, pixels=None, **options):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    Image.fromarray(noise((12, 16)) if pixels is None else pixels).save(path, **options)
+    return path
+
+
+def read_all(*paths, **options):
+    return [read_frame(frame) for frame in find_frames(paths, **options).frames]
+
+
+def read_one(path):
+    (picture,) = read_all(path)
+    return picture
+
+
+def camera_exif(orientation):
+    exif = Image.Exif()
+    exif.update({274: orientation, 271: "Maker"})
+    exif.get_ifd(0x8769)[0x8827] = 400  # ISO
+    return exif
+
+
+def png_bytes(width, height, bits, kind, rows, **chunks):
+    """A PNG that says exactly what it is given."""
+    parts = {
+        "IHDR": struct.pack(">IIBBBBB", width, height, bits, kind, 0, 0, 0),
+        **chunks,
+        "IDAT": zlib.compress(b"".join(b"\0" + row for row in rows)),
+        "IEND": b"",
+    }
+    return b"\x89PNG\r\n\x1a\n" + b"".join(
+        len(body).to_bytes(4) + name.encode() + body + zlib.crc32(name.encode() + body).to_bytes(4)
+        for name, body in parts.items()
+    )
+
+
+def save_video(path, images, codec="mpeg4", pixel_format="yuv420p", container_options=None, **options):
+    import av
+
+    with av.open(str(path), "w", options=container_options) as container:
+        stream = container.add_stream(codec, rate=10, options=options)
+        stream.height, stream.width = images[0].shape[:2]
+        stream.pix_fmt = pixel_format
+        for image in images:
+            layout = "rgb24" if image.ndim == 3 else "gray" if image.dtype == np.uint8 else "gray16le"
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(image, layout)))
+        container.mux(stream.encode())
+    return path
