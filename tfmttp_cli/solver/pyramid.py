@@ -19,10 +19,8 @@ from .warp import sample
 _SMALLEST_AREA = 450
 _SHORTEST_SIDE = 12
 _BLUR = 0.6
-_SMOOTH_SHARE = 0.95  # the rest keeps a hold on shapes with little texture
-_SMOOTH_BLUR = 2.6
+_SMOOTH_BLUR = 2.4
 _FADE = 0.05  # of a side
-_FAINT_DETAIL = 0.15  # of the frame's contrast
 _TWICE = scaling(2)
 
 
@@ -115,14 +113,11 @@ def build_layers(guide: Guide, count: int, smoothing: bool, detail: bool) -> lis
             grey = cv2.pyrDown(grey)
             trust = None if trust is None else cv2.pyrDown(trust)
         image = cv2.GaussianBlur(grey, (0, 0), _BLUR) if smoothing and (detail or level) else grey
-        if detail:
-            image = image - np.float32(_SMOOTH_SHARE) * _smooth_part(grey)
-        # In a smooth picture, the filters' guess at the edge outweighs the little detail that there is.
-        smooth = detail and min(grey.shape) >= 48 and cv2.meanStdDev(image)[1].item() < _FAINT_DETAIL
-        weight = _border(grey.shape, 4 if smooth else 0)
+        weight = _border(grey.shape)
         if trust is not None:
             weight = weight * np.clip(2 * cv2.GaussianBlur(trust, (0, 0), 1.0) - 0.6, 0, 1)
         if detail:
+            image = image - _smooth_part(grey)
             gain = 1 / (np.sqrt(cv2.mean(image * image * weight)[0] / (cv2.mean(weight)[0] or 1)) or 1)
             image *= np.float32(gain)
         else:
@@ -147,11 +142,11 @@ def _smooth_part(grey: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=16)
-def _border(shape: tuple[int, ...], margin: int) -> np.ndarray:
+def _border(shape: tuple[int, ...]) -> np.ndarray:
     """Trust that fades at a frame's edge, where every filter had to guess at what lies outside."""
     rows, columns = (
         np.clip(
-            (np.minimum(np.arange(side), np.arange(side)[::-1]) + (side < 8) - margin) / max(2, _FADE * side),
+            (np.minimum(np.arange(side), np.arange(side)[::-1]) + (side < 8)) / max(2, _FADE * side),
             0,
             1,
         )
