@@ -28,7 +28,7 @@ _MOST_SLICES = 8
 COARSE_STEPS = 10
 _CERTAIN = 0.45  # if most frames match a mosaic this well, shading has not misled it
 _SEARCH_AREA = 1800
-FINE_PIXELS, COARSE_PIXELS = 0.003, 0.05
+FINE_PIXELS, COARSE_PIXELS = 0.006, 0.05
 
 
 def centred(guide: Guide, size: Size) -> np.ndarray:

@@ -10,14 +10,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 
-import cv2
 import numpy as np
 
 from .factors import leading_svd
 from .flows import Flows
 from .gauss_newton import Step
 from .groups import Size
-from .pyramid import Grid, Layer, gradients, pooled, tall, warp_all
+from .pyramid import Grid, Layer, gradients, pooled, warp_all
 from .running import Run, blocks
 from .subspace import Subspace
 
@@ -59,7 +58,9 @@ def error_weights(
     usual = values[each, order[each, (votes < 0.5 * votes[:, -1:]).sum(axis=1)]] + np.float32(1e-6)
     cutoff = (np.float32(error_energy) * usual)[:, None, None]
     ratio = np.divide(cutoff, np.maximum(energy, cutoff, out=energy), out=energy)
-    return cv2.pow(tall(ratio), 2 - p).reshape(ratio.shape) * trust, usual
+    ratio *= np.sqrt(ratio) if p == 0.5 else ratio ** (1 - p)
+    ratio *= trust
+    return ratio, usual
 
 
 class JointStep:

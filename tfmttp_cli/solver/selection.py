@@ -36,7 +36,7 @@ def simplest_group(step: JointStep, poses: np.ndarray, count: int) -> int:
         # A long mosaic bends slightly at little cost, so neither is a slight trend along it.
         places = poses[:, :2, 2] / max(step.size)
         trends = np.linalg.qr(np.column_stack([np.ones(len(poses)), places, places**2]))[0]
-        slight = np.flatnonzero(np.ptp(wanted[:, :count], axis=0) * step.grid.step < 0.5)
+        slight = np.flatnonzero(np.ptp(wanted[:, :count], axis=0) * step.grid.step < 2)
         wanted[:, slight] -= trends @ (trends.T @ wanted[:, slight])
     signal = _unexplained((wanted - wanted.mean(axis=0))[..., None], inverse, step.usual)
     noise = _unexplained(draws - draws.mean(axis=0), inverse, step.usual)
