@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .gauss_newton import Descent, Stop, gauss_newton
-from .groups import PARAMETERS, Size, centre, middle_pose, nearest, translation
+from .groups import PARAMETERS, Size, centre, distance, middle_pose, nearest, translation
 from .guides import LARGEST_CANVAS, Guide
 from .impulses import median
 from .joint import JointStep, Setting, mean_subspace
@@ -23,6 +23,7 @@ from .verdicts import BLANK, UNMATCHED, doubtful_score, least_score
 if TYPE_CHECKING:
     from ..options import Options
 
+_SLIGHT_BEND = 2.0  # pixels
 _PROBE_FRAMES = 12
 _MOST_SLICES = 8
 COARSE_STEPS = 10
@@ -187,7 +188,19 @@ class Batch:
         area = Grid.around(layers, self.poses[self.good]).area
         return min(int(np.ceil(np.log(max(area / allowed, 1)) / np.log(4))), self.level)
 
+    def _straighten(self) -> None:
+        """A long mosaic bends a little as it grows. Take that out: a turn that is real will show again."""
+        good, size = self.good, self.setting.size
+        poses = self.recentred(self.poses[good])
+        shifts = nearest(np.linalg.inv(poses), PARAMETERS["translation"], size)
+        drifted = np.any(np.ptp(shifts[:, :2, 2], axis=0) > np.array(size) / 2)
+        if drifted and distance(shifts, np.linalg.inv(poses), size).max() < _SLIGHT_BEND:
+            self.count, self.poses[good] = PARAMETERS["translation"], np.linalg.inv(shifts)
+            self.subspaces.clear()
+
     def refine(self, report: Callable[[int], None]) -> tuple[JointStep, bool]:
+        if self.options.transform == "auto":
+            self._straighten()
         good, last = self.good, self.finest_level()
         for level in range(max(self.level - 1, last), last - 1, -1):
             step, descent = self.descend(self.poses[good], level)

@@ -32,12 +32,6 @@ def simplest_group(step: JointStep, poses: np.ndarray, count: int) -> int:
         # Motion that follows the light may be the light's doing, so it is no reason to keep a parameter.
         patterns = np.linalg.qr(step.coefficients)[0]
         wanted[:, :count] -= patterns @ (patterns.T @ wanted[:, :count])
-    if step.grid.area * step.grid.step**2 > 1.5 * step.size[0] * step.size[1] and len(poses) >= 12:
-        # A long mosaic bends slightly at little cost, so neither is a slight trend along it.
-        places = poses[:, :2, 2] / max(step.size)
-        trends = np.linalg.qr(np.column_stack([np.ones(len(poses)), places, places**2]))[0]
-        slight = np.flatnonzero(np.ptp(wanted[:, :count], axis=0) * step.grid.step < 2)
-        wanted[:, slight] -= trends @ (trends.T @ wanted[:, slight])
     signal = _unexplained((wanted - wanted.mean(axis=0))[..., None], inverse, step.usual)
     noise = _unexplained(draws - draws.mean(axis=0), inverse, step.usual)
     floor = _NEGLIGIBLE**2 * (stiffness / step.usual).sum()
