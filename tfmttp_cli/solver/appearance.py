@@ -89,7 +89,7 @@ def _view(frame: Placed, size: Size, options: Options, interpolation: str) -> tu
     pose = np.linalg.inv(frame.matrix)
     trust = sample(trust / len(planes), pose, size)
     values = np.array([sample(plane, pose, size, interpolation, cv2.BORDER_REPLICATE) for plane in repaired])
-    return values, np.abs(trust)
+    return values, np.sqrt(np.abs(trust))
 
 
 def fit_appearance(
@@ -100,7 +100,9 @@ def fit_appearance(
     trust = np.empty((count, size[1], size[0]), np.float32)
 
     def place(index: int) -> None:
-        stack[index], trust[index] = _view(frames[index], size, options, "lanczos")
+        # Lanczos keeps the finest detail, but filled-in impulses have none, so there it only passes noise.
+        interpolation = "cubic" if frames[index].stats.impulse_values else "lanczos"
+        stack[index], trust[index] = _view(frames[index], size, options, interpolation)
 
     list(run(place, range(count)))
     norms = np.array([frame.stats.norm or 1.0 for frame in frames])
@@ -167,7 +169,7 @@ def split(
     residual = aligned - low_rank
     if options.refit:
         support = (np.abs(residual) > CUTOFF_IN_SIGMAS * deviation) | (
-            (trust < 0.999) & (np.abs(aligned - view) > deviation)
+            (trust < 0.9995) & (np.abs(aligned - view) > deviation)
         )
         sparse = residual * ((support | patches if options.pooling else support) & real)
     else:

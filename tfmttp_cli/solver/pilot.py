@@ -21,6 +21,7 @@ _MOST_SLICES = 64
 _CHANGE_MISSED = 0.03  # the share of a pixel's real change, in energy, that the slices may miss
 _WORTH = 0.35  # a slice must hold this share of one frame's noise energy
 _NEXT_SHARE = 0.1  # new slices are at least this share of the strongest new one
+_GRAIN = 1.1  # resampled noise is not white, which lifts its edge
 _MOST_ROUNDS = 10
 
 
@@ -162,7 +163,9 @@ def run_pilot(
     noise = float(
         np.sqrt(np.sort(search.usual)[len(frames) // 2] * len(frames) / max(len(frames) - shared, 1))
     )
-    return Pilot(search.filled, ~search.patches & (trust > 0.05), unitary, shared, noise, search.roughness)
+    return Pilot(
+        search.filled, ~search.patches & (trust > 0.2), unitary, shared, _GRAIN * noise, search.roughness
+    )
 
 
 def _spread(count: int, most: int) -> np.ndarray:

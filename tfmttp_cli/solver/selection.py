@@ -34,7 +34,9 @@ def simplest_group(step: JointStep, poses: np.ndarray, count: int) -> int:
         wanted[:, :count] -= patterns @ (patterns.T @ wanted[:, :count])
     signal = _unexplained((wanted - wanted.mean(axis=0))[..., None], inverse, step.usual)
     noise = _unexplained(draws - draws.mean(axis=0), inverse, step.usual)
-    floor = _NEGLIGIBLE**2 * (stiffness / step.usual).sum()
+    # Along a mosaic, errors add up from frame to frame, which the squares of one frame cannot show.
+    drifted = step.grid.area * step.grid.step**2 > 2 * step.size[0] * step.size[1]
+    floor = (_NEGLIGIBLE * (10 if drifted else 1)) ** 2 * (stiffness / step.usual).sum()
     chosen = _COUNTS[0]
     for simpler, richer in itertools.pairwise(_COUNTS):
         margin = _MARGIN + 10 / np.sqrt(max(len(poses) - 1, 1) * (richer - simpler))
