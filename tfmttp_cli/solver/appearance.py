@@ -89,7 +89,7 @@ def _view(frame: Placed, size: Size, options: Options, interpolation: str) -> tu
     pose = np.linalg.inv(frame.matrix)
     trust = sample(trust / len(planes), pose, size)
     values = np.array([sample(plane, pose, size, interpolation, cv2.BORDER_REPLICATE) for plane in repaired])
-    return values, np.sqrt(np.abs(trust))
+    return values, np.cbrt(np.abs(trust))
 
 
 def fit_appearance(

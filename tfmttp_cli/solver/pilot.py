@@ -148,7 +148,7 @@ def run_pilot(
             search.measure_roughness()
         search.each_block(search.mark)
         # While shading is still being learnt, a patch may be part shading and part occluder.
-        if turn in (1, 2, 3) and search.misfit == 1 and len(frames) >= 5:
+        if turn in (1, 2, 3) and search.misfit < 2 and len(frames) >= 5:
             search.spare_recurring()
         before = len(search.slices)
         search.learn(most)
