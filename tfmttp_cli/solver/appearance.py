@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from ..options import Options
 
 CROP_MARGIN = 12
+_INDEPENDENT_PARTS = 100  # what the slices miss comes in patches, so a frame is worth this many samples
 
 
 @dataclass(frozen=True)
@@ -127,6 +128,32 @@ def fit_appearance(
     )
 
 
+def _regress(
+    appearance: Appearance, view: np.ndarray, trust: np.ndarray, patches: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """A further frame's coefficients. They start as a typical frame's, so no slice mimics an occluder."""
+    rows = appearance.slices.reshape(len(appearance.slices), view.size)
+    stride = (view.size // 20_000) | 1
+    some, values = np.ascontiguousarray(rows[:, ::stride]), view.ravel()[::stride]
+    typical = appearance.coefficients.mean(axis=0)
+    variance = appearance.coefficients.var(axis=0) + 1e-12
+    variance[:1] += typical[:1] ** 2  # exposure may be anything
+    guess = np.dot(typical, some)
+    bright = (np.abs(guess) > np.abs(guess).mean() / 2) & (
+        np.broadcast_to(trust, view.shape).ravel()[::stride] > 0
+    )
+    coefficients = typical * np.float32(median(values[bright] / guess[bright]))
+    for _ in range(4):
+        weight = trust * ~patches(np.dot(coefficients, rows).reshape(view.shape))
+        weight = np.broadcast_to(weight, view.shape).ravel()[::stride]
+        misfit = float(weight @ np.square(values - np.dot(coefficients, some)))
+        ridge = (misfit / _INDEPENDENT_PARTS + 1e-30) / variance.astype(float)
+        normal = (some * weight) @ some.T + np.diag(ridge)
+        pull = some @ (weight * values) + ridge * typical
+        coefficients = np.linalg.lstsq(normal, pull, rcond=1e-9)[0].astype(np.float32)
+    return coefficients
+
+
 def split(
     appearance: Appearance, frame: Placed, options: Options, member: int | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -151,15 +178,7 @@ def split(
         return find_patches(energy, usual)[0], np.sqrt(usual)
 
     if member is None:
-        weight, stride = trust, (rows.shape[1] // 20_000) | 1
-        some = np.ascontiguousarray(rows[:, ::stride])
-        for _ in range(3):
-            weighted = some * np.broadcast_to(weight, view.shape).ravel()[::stride]
-            normal = (weighted @ some.T).astype(float)
-            coefficients = np.linalg.lstsq(normal, weighted @ view.ravel()[::stride], rcond=1e-7)[0].astype(
-                np.float32
-            )
-            weight = trust * ~errors(np.dot(coefficients, rows).reshape(view.shape))[0]
+        coefficients = _regress(appearance, view, trust, lambda low_rank: errors(low_rank)[0])
     else:
         coefficients = appearance.coefficients[member]
     low_rank = np.dot(coefficients, rows).reshape(view.shape)
