@@ -19,6 +19,7 @@ from .ome import ABSENT
 # The layout, and for each of its pages the offset of its tags (of its pixels, if contiguous) or ABSENT.
 Arrangement = tuple[Layout, list[int]]
 
+_SUBFILE_TAGS = (254, 255)
 _AXIS_NAMES = {"T": "time points", "Z": "slices", "C": "channels", "R": "positions"}
 
 
@@ -89,6 +90,10 @@ def _chain(tiff: tifffile.TiffFile) -> tuple[list[int], bool]:
 
 def _without_previews(tiff: tifffile.TiffFile, offsets: list[int]) -> list[int]:
     def is_preview(offset: int) -> bool:
+        # Tags are sorted, and only the two lowest can say so. Parsing all of them is slow.
+        tiff.filehandle.seek(offset + tiff.tiff.tagnosize)
+        if struct.unpack(tiff.byteorder + "H", tiff.filehandle.read(2))[0] not in _SUBFILE_TAGS:
+            return False
         try:
             page = page_at(tiff, offset)
         except Exception:  # it stays a frame, and is reported as a corrupt one
