@@ -78,11 +78,13 @@ def test_a_phone_held_upright(tmp_path):
 def test_a_truncated_video_is_refused_or_gives_its_whole_frames(tmp_path, capfd, name, options):
     path = save_video(tmp_path / name, PAN, container_options=options)
     whole = read_all(path)
-    path.write_bytes(path.read_bytes()[: path.stat().st_size * 9 // 10])  # past the large first frame
+    with av.open(str(path)) as container:
+        cut = [packet.pos + packet.size // 2 for packet in container.demux(video=0) if packet.size][25]
+    path.write_bytes(path.read_bytes()[:cut])
     with pytest.raises(UnreadableError, match=rf"{name}:\d+.*truncated"):
         find_frames([path])
     kept = [frame for frame in find_frames([path], skip_unreadable=True).frames if not frame.problem]
-    assert len(kept) > 10
+    assert 23 <= len(kept) <= 25
     for frame in kept:
         assert_array_equal(read_frame(frame).pixels, whole[frame.page].pixels)
     assert capfd.readouterr().err == ""

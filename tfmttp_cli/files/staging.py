@@ -64,7 +64,8 @@ class OutputFolder:
             with suppress(OSError):  # it is not empty
                 folder.rmdir()
         if isinstance(error, OSError):
-            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            # NumPy reports a write that fell short without an error number.
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, None)
             remedy = "Free some space" if full else "Check the path and its permissions"
             cause = error.strerror or error
             raise TfmttpError(
