@@ -11,6 +11,7 @@ from zipfile import BadZipFile
 import numpy as np
 
 from tfmttp_cli import __version__
+from tfmttp_cli.files.disk import replacing
 
 from .columns import Column
 
@@ -38,9 +39,8 @@ class Journal:
             print(f"{column.name}: {task}", file=sys.stderr)
         record = run()
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_suffix(".partial.npz")
-        np.savez(partial, **record)
-        partial.replace(path)
+        with replacing(path) as partial, partial.open("wb") as file:
+            np.savez(file, **record)
         return _load(path)
 
 

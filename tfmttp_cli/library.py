@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 
 from .errors import TfmttpError
 from .files.store import MemoryStore
-from .files.transforms import Fit, FrameRecord, read_transforms
+from .files.transforms import FrameRecord, read_transforms
 from .files.writing import Kind
+from .fit import Fit
 from .options import DECLARED, Options
 from .options.values import suggestion
 from .pipeline.apply import by_order, plan_moves

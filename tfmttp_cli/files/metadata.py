@@ -38,13 +38,6 @@ class Metadata:
             resolution = resolution[1], resolution[0]
         return replace(self, resolution=resolution, orientation=1, exif=self.exif and _reset(self.exif))
 
-    def rescaled(self, factor: float) -> Metadata:
-        """The metadata of an image whose pixels are `factor` times as wide."""
-        if self.resolution is None:
-            return self
-        across, down = (value / Fraction(factor) for value in self.resolution)
-        return replace(self, resolution=(across, down))
-
     def profile_for(self, channels: int) -> bytes | None:
         """The ICC profile, unless it is for another colour space, as after CMYK has become RGB."""
         return self.icc if self.icc and self.icc[16:20] == (b"RGB " if channels >= 3 else b"GRAY") else None

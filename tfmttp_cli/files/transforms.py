@@ -13,6 +13,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..errors import TfmttpError
+from ..fit import Fit
 from ..options.steering import INTERPOLATIONS
 from ..version import __version__
 from .text import read_text
@@ -25,17 +26,6 @@ MOST_DEPTH = 32
 MOST_SIDE = 2**20
 
 Status = Literal["ok", "failed", "skipped"]
-
-
-@dataclass(frozen=True)
-class Fit:
-    """The parameters that the solver used, and how it ended."""
-
-    lambda_: float
-    p: float
-    rho: tuple[float, ...]
-    multi_rank: tuple[int, ...]
-    converged: bool
 
 
 @dataclass(frozen=True, kw_only=True, slots=True, eq=False)
@@ -138,6 +128,11 @@ def _plain_image(image: FrameRecord) -> dict[str, Any]:
 
 def _rounded(value: float) -> float:
     return round(float(value), 6) + 0.0  # adding zero turns -0.0 into 0.0
+
+
+def file_of(path: Path) -> Path:
+    """The file itself, or the transforms.json in a run's folder."""
+    return path / NAME if path.is_dir() else path
 
 
 def read_transforms(path: Path) -> Transforms:

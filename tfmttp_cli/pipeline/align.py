@@ -75,7 +75,7 @@ def align_files(inputs: Sequence[Path], options: Options, settings: Settings, pr
         f"up to {budget.jobs} threads and {budget.limit // MB}MB."
     )
 
-    named = [path / transforms.NAME if path.is_dir() else path for path in named_files(options).values()]
+    named = [transforms.file_of(path) for path in named_files(options).values()]
     sources = [*batch.paths, *named]
     with OutputFolder(settings.out, sources, settings.overwrite, settings.resume) as folder:
         folder.claim(_output_files(run))

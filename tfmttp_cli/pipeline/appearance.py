@@ -11,10 +11,11 @@ import numpy as np
 
 from ..files.frames import Picture
 from ..files.store import pack, unpack
-from ..files.transforms import Fit, plain_fit, read_fit
+from ..files.transforms import plain_fit, read_fit
+from ..fit import Fit
 from ..solver.appearance import CROP_MARGIN, Appearance, Placed, fit_appearance, split
 from ..solver.unitary import without_frames
-from .job import Finding, Job, fit_of
+from .job import Finding, Job
 from .plan import Plan
 from .tiles import Tile
 from .workers import Crew, Workers
@@ -65,7 +66,7 @@ def _fit_tile(job: Job, index: int, tile: Tile, members: Sequence[Finding], cut:
     frames = list(crew.map(place, range(len(members)), members))
     appearance = fit_appearance(frames, tile.size, job.options, job.array("member-unitary"), crew.map)
     job.store.put(tile_key(index), appearance.to_arrays())
-    job.store.put(f"fit-{index}", {"fit": pack(plain_fit(fit_of(appearance.fit)))})
+    job.store.put(f"fit-{index}", {"fit": pack(plain_fit(appearance.fit))})
 
 
 def split_frame(

@@ -17,7 +17,7 @@ from ..files.frames import Frame, UnreadableError
 from ..files.limits import check_size
 from ..files.reading import read_frame
 from ..files.staging import OutputFolder
-from ..files.transforms import NAME, FrameRecord, read_transforms
+from ..files.transforms import FrameRecord, file_of, read_transforms
 from ..files.writing import layer_files, make_layer
 from ..solver.groups import Size, translation
 from .layers import Target, write_aligned
@@ -55,7 +55,6 @@ def apply_files(
 ) -> list[FrameRecord]:
     """Returns the records that were applied."""
     saved = read_transforms(source)
-    source = source / NAME if source.is_dir() else source
     batch = find_frames(inputs, out, skip_unreadable=True)
     matcher = by_order if match == "order" else _by_name
     pairs = _readable(batch.frames, matcher(batch.frames, saved.images))
@@ -64,7 +63,7 @@ def apply_files(
     interpolation, fill = interpolation or saved.interpolation, saved.fill if fill is None else fill
     check_fill(frames, fill)
 
-    with OutputFolder(out, (*batch.paths, source), overwrite) as folder, single_threaded_libraries():
+    with OutputFolder(out, (*batch.paths, file_of(source)), overwrite) as folder, single_threaded_libraries():
         folder.claim(f"aligned/{name}" for name in layer_files(frames))
         tasks, need = [], 0
         for size, group in groupby(moves, lambda move: move.size):

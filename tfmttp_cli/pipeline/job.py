@@ -12,7 +12,7 @@ import numpy as np
 from ..files.frames import Frame, Picture
 from ..files.reading import read_frame
 from ..files.store import Arrays, Store
-from ..files.transforms import Fit, Status
+from ..files.transforms import Status
 from ..files.units import Units
 from ..options import Options
 from ..solver.guides import FrameStats
@@ -73,7 +73,3 @@ class Finding:
     def from_plain(cls, frame: Frame, plain: list[Any]) -> Finding:
         matrix, status, reason, quality, sha256, stats = plain
         return cls(frame, np.array(matrix), status, reason, quality, sha256, stats and FrameStats(**stats))
-
-
-def fit_of(summary: Any) -> Fit:
-    return Fit(summary.lambda_, summary.p, summary.rho, summary.multi_rank, summary.converged)

@@ -14,13 +14,14 @@ import numpy as np
 from ..errors import TfmttpError
 from ..files.frames import Frame, UnreadableError
 from ..files.store import pack, unpack
-from ..files.transforms import Fit, plain_fit, read_fit
+from ..files.transforms import plain_fit, read_fit
+from ..fit import Fit
 from ..solver.alignment import fit_motion
 from ..solver.groups import Size
 from ..solver.guides import Guide, make_guide
 from ..solver.model import MotionModel, Pose
 from ..solver.tracking import track
-from .job import Finding, Job, fit_of
+from .job import Finding, Job
 from .plan import Plan
 from .workers import Crew, Workers
 
@@ -119,8 +120,7 @@ def _fit(job: Job, frames: Sequence[Frame], starts: Starts, shrink: int, crew: C
         run=crew.map,
         progress=crew.report,
     )
-    fit = replace(fit_of(fitted.fit), converged=fitted.converged)
-    motion = Motion(fitted.transform, fitted.model.size, fit, fitted.history)
+    motion = Motion(fitted.model.transform, fitted.model.size, fitted.fit, fitted.history)
     rows = _posed(findings, dict(zip(guides, fitted.poses, strict=True)))
     job.store.put(MODEL, fitted.model.to_arrays())
     job.store.put("sample", {"findings": rows, "motion": pack(motion.plain())})

@@ -48,7 +48,7 @@ def resumable(folder: OutputFolder, store: Store, batch: Batch, options: Options
 
 def _identity(batch: Batch, options: Options) -> dict[str, Any]:
     def stamp(path: Path) -> list[int]:
-        status = (path / transforms.NAME if path.is_dir() else path).stat()
+        status = transforms.file_of(path).stat()
         return [status.st_size, status.st_mtime_ns]
 
     files = {frame.name: frame.path for frame in batch.frames}

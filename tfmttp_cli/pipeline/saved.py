@@ -12,7 +12,8 @@ from ..errors import TfmttpError
 from ..files.limits import check_size
 from ..files.model import open_model, write_model
 from ..files.store import Store
-from ..files.transforms import Fit, plain_fit, read_fit
+from ..files.transforms import plain_fit, read_fit
+from ..fit import Fit
 from ..options import DECLARED, Options
 from ..options.steering import OutputOptions, SteeringOptions
 from ..solver.appearance import Appearance

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..fit import Fit
 from .batch import Batch, centred, pyramids
 from .gauss_newton import MethodStep, gauss_newton
 from .groups import PARAMETERS, nearest
@@ -19,7 +20,6 @@ from .model import MotionModel, Pose, group_name
 from .parameters import choose_constants, given_lambda, summarise
 from .problem import Method
 from .running import Run
-from .summary import FitSummary, summary_of
 from .tfm_ttp import TfmTtp
 from .unitary import fixed_unitary, without_frames
 
@@ -31,13 +31,8 @@ if TYPE_CHECKING:
 class MotionFit:
     model: MotionModel
     poses: list[Pose]
-    converged: bool
     history: list[float]
-    fit: FitSummary
-
-    @property
-    def transform(self) -> str:
-        return self.model.transform
+    fit: Fit
 
 
 def fit_motion(
@@ -53,7 +48,7 @@ def fit_motion(
     size = width, height
     given = np.array(
         [
-            centred(guide, size) if start is None else np.linalg.inv(start)
+            centred(guide.size, size) if start is None else np.linalg.inv(start)
             for guide, start in zip(guides, starts or [None] * len(guides), strict=True)
         ]
     )
@@ -99,15 +94,15 @@ def fit_motion(
     matrices = to_middle @ np.linalg.inv(batch.poses)
     matrices = nearest(matrices, batch.count or 8, size)
     poses = [
-        Pose(np.linalg.inv(centred(guide, size)), 0.0, batch.reasons[index])
+        Pose(np.linalg.inv(centred(guide.size, size)), 0.0, batch.reasons[index])
         if index in batch.reasons
         else Pose(matrices[index], scores[index])
         for index, guide in enumerate(guides)
     ]
-    return MotionFit(model, poses, fit.converged, batch.history, fit)
+    return MotionFit(model, poses, batch.history, fit)
 
 
-def _joint_summary(step: JointStep, guides: Sequence[Guide], options: Options, converged: bool) -> FitSummary:
+def _joint_summary(step: JointStep, guides: Sequence[Guide], options: Options, converged: bool) -> Fit:
     size = step.size
     noise = median(
         np.array([guide.noise * guide.contrast * guide.shrink / (guide.stats.norm or 1) for guide in guides])
@@ -121,7 +116,7 @@ def _joint_summary(step: JointStep, guides: Sequence[Guide], options: Options, c
 
 def _run_method(
     batch: Batch, guides: Sequence[Guide], origins: np.ndarray, unitary: np.ndarray | None
-) -> tuple[np.ndarray, list[float], FitSummary]:
+) -> tuple[np.ndarray, list[float], Fit]:
     options, size, good = batch.options, batch.setting.size, batch.good
     kept = [guides[index] for index in good]
     unitary = fixed_unitary(
@@ -144,4 +139,4 @@ def _run_method(
         stop = replace(batch.stop(level, options.outer_iterations), pixels=0.02 if level else 0.01)
         descent = gauss_newton(step, poses, batch.count, stop)
         poses = descent.poses
-    return poses, descent.history, summary_of(step.solution, options.p, descent.converged)
+    return poses, descent.history, step.solution.fit(options.p, descent.converged)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import cv2
 import numpy as np
 
+from ..fit import Fit
 from .decomposition import decompose
 from .groups import Size
 from .guides import FrameStats
@@ -17,7 +18,6 @@ from .parameters import CUTOFF_IN_SIGMAS, given_lambda, noise_of_lambda
 from .patches import find_patches, pooled_energy, usual_energies
 from .prox import lp_prox, lp_weight
 from .running import Run
-from .summary import FitSummary
 from .unitary import fixed_unitary
 from .warp import fill_holes, resample, sample
 
@@ -48,7 +48,7 @@ class Appearance:
     offset: float
     noise: float
     roughness: np.ndarray
-    fit: FitSummary
+    fit: Fit
     history: tuple[float, ...]
 
     def to_arrays(self) -> dict[str, np.ndarray]:
@@ -65,7 +65,7 @@ class Appearance:
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> Appearance:
         offset, noise, lambda_, p, converged, *rho = arrays["numbers"].tolist()
-        fit = FitSummary(lambda_, p, tuple(rho), tuple(arrays["multi_rank"].tolist()), bool(converged))
+        fit = Fit(lambda_, p, tuple(rho), tuple(arrays["multi_rank"].tolist()), bool(converged))
         history = tuple(arrays["history"].tolist())
         return cls(arrays["slices"], arrays["coefficients"], offset, noise, arrays["roughness"], fit, history)
 

@@ -11,7 +11,7 @@ from .gauss_newton import Descent, Stop, gauss_newton
 from .groups import PARAMETERS, Size, centre, distance, middle_pose, nearest, translation
 from .guides import LARGEST_CANVAS, Guide
 from .impulses import median
-from .joint import JointStep, Setting, mean_subspace
+from .joint import MOST_SLICES, JointStep, Setting, learnt_subspace, mean_subspace
 from .judging import against_the_rest, disorder
 from .pyramid import Grid, Layer, build_layers, level_count
 from .running import Run, blocks
@@ -25,15 +25,15 @@ if TYPE_CHECKING:
 
 _SLIGHT_BEND = 2.0  # pixels
 _PROBE_FRAMES = 12
-_MOST_SLICES = 8
 COARSE_STEPS = 10
 _CERTAIN = 0.45  # if most frames match a mosaic this well, shading has not misled it
 _SEARCH_AREA = 1800
 FINE_PIXELS, COARSE_PIXELS = 0.006, 0.05
 
 
-def centred(guide: Guide, size: Size) -> np.ndarray:
-    return translation(*(centre(guide.size) - centre(size)))
+def centred(frame: Size, size: Size) -> np.ndarray:
+    """The pose that puts the centre of a model of `size` on that of a frame."""
+    return translation(*(centre(frame) - centre(size)))
 
 
 def pyramids(
@@ -53,7 +53,7 @@ class Batch:
     ) -> None:
         self.options, self.poses = options, starts.copy()
         self.setting = Setting(
-            size, run, min(options.components or _MOST_SLICES, _MOST_SLICES), options.p, options.rank
+            size, run, min(options.components or MOST_SLICES, MOST_SLICES), options.p, options.rank
         )
         self.frames = pyramids(
             guides, level_count(size, guides[0].shrink) if options.pyramid else 1, options, run
@@ -83,7 +83,7 @@ class Batch:
     def middle(self, poses: np.ndarray) -> np.ndarray:
         """The batch's middle pose, reckoned between the frames' centres."""
         size = self.setting.size
-        shifts = np.array([translation(*(centre(layer.size) - centre(size))) for layer in self.layers(0)])
+        shifts = np.array([centred(layer.size, size) for layer in self.layers(0)])
         return middle_pose(np.linalg.inv(poses) @ shifts, self.count, size)
 
     def descend(
@@ -162,10 +162,8 @@ class Batch:
         sure, lost = good[~doubtful], good[doubtful]
 
         def learnt(level: int) -> Subspace:
-            fitted = JointStep([self.frames[index][level] for index in sure], self.poses[sure], self.setting)
-            for _ in range(3):
-                fitted.sweep(self.poses[sure])
-            return fitted.subspace
+            layers = [self.frames[index][level] for index in sure]
+            return learnt_subspace(layers, self.poses[sure], self.setting, sweeps=3)
 
         matcher = Matcher(learnt, self.level, len(self.frames[0]), self.count, self.setting)
         frames = [self.frames[index] for index in lost]
@@ -227,11 +225,8 @@ class Batch:
                 continue
             if level < self.finest_level():
                 self.subspaces[level] = mean_subspace(self.layers(level), poses, self.setting.run)
-                continue
-            step = JointStep(self.layers(level), poses, self.setting)
-            for _ in range(2):
-                step.sweep(poses)
-            self.subspaces[level] = step.subspace
+            else:
+                self.subspaces[level] = learnt_subspace(self.layers(level), poses, self.setting, sweeps=2)
         return tuple(self.subspaces[level] for level in sorted(self.subspaces))
 
 

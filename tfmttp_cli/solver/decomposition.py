@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..fit import Fit
 from .parameters import noise_of_lambda, summarise
 from .pilot import run_pilot
 from .problem import Problem
 from .rank import noise_edge
 from .refit import refit
 from .running import Run
-from .summary import FitSummary, summary_of
 from .tfm_ttp import QUIETEST_NOISE, TfmTtp, white_noise
 from .unitary import data_unitary
 
@@ -29,7 +29,7 @@ class Decomposition:
     slices: np.ndarray
     noise: float
     roughness: np.ndarray
-    fit: FitSummary
+    fit: Fit
     history: tuple[float, ...]
 
 
@@ -85,7 +85,7 @@ def _by_rival(
     slices = np.tensordot(rows.astype(np.float32), solution.low_rank, 1)
     sizes = np.linalg.norm(slices.reshape(len(rows), -1), axis=1)
     live = sizes >= 1e-4 * sizes.max()
-    fit = summary_of(solution, options.p, solution.converged)
+    fit = solution.fit(options.p, solution.converged)
     return Decomposition(
         rows[live], slices[live], white_noise(problem), roughness, fit, (solution.objective,)
     )

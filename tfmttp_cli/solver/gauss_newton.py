@@ -10,6 +10,7 @@ import numpy as np
 
 from .flows import Flows
 from .groups import Size, exponential
+from .impulses import median
 from .problem import Method, Problem, Solution
 from .pyramid import Grid, Layer, gradients, warp_all
 
@@ -120,4 +121,4 @@ class MethodStep:
         jacobians -= (jacobians @ np.swapaxes(rows, 1, 2)) * rows
         jacobians *= known.reshape(rows.shape)
         units = np.array([layer.unit for layer in self.layers]) * self.norms / lengths
-        return Problem(frames, known, jacobians, float(np.sort(units)[len(units) // 2]))
+        return Problem(frames, known, jacobians, median(units))

@@ -10,9 +10,9 @@ _RING = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], np.uint8)
 _SECOND_DIFFERENCE = np.array([1, -2, 1], np.float32) / np.float32(np.sqrt(6))
 
 
-def thinned(values: np.ndarray, count: int = _SAMPLES) -> np.ndarray:
-    """About `count` evenly spread entries: enough for a median."""
-    return values.ravel()[:: (values.size // count) | 1]
+def thinned(values: np.ndarray) -> np.ndarray:
+    """Evenly spread entries, enough for a median."""
+    return values.ravel()[:: (values.size // _SAMPLES) | 1]
 
 
 def median(values: np.ndarray) -> float:
@@ -21,12 +21,10 @@ def median(values: np.ndarray) -> float:
     return float(np.partition(flat, flat.size // 2)[flat.size // 2]) if flat.size else 0.0
 
 
-def noise_level(plane: np.ndarray, known: np.ndarray | None = None) -> float:
+def noise_level(plane: np.ndarray, known: np.ndarray) -> float:
     """The deviation of white noise, from second differences, which smooth content does not reach."""
     sizes = thinned(np.abs(cv2.sepFilter2D(plane, -1, _SECOND_DIFFERENCE, _SECOND_DIFFERENCE)))
-    if known is not None:
-        sizes = sizes[thinned(known)]
-    return median(sizes) / 0.6745
+    return median(sizes[thinned(known)]) / 0.6745
 
 
 def impulse_values(plane: np.ndarray, known: np.ndarray) -> tuple[float, ...]:

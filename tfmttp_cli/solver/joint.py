@@ -20,6 +20,7 @@ from .pyramid import Grid, Layer, gradients, pooled, warp_all
 from .running import Run, blocks
 from .subspace import Subspace
 
+MOST_SLICES = 8
 _ERROR_ENERGY = 6.0  # times the usual energy: from there on a residual loses weight
 _SHARED_DAMPING = 0.01
 _SHARED_PACE = 0.8  # filling in lags one step behind, so a whole step would overshoot
@@ -32,7 +33,7 @@ class Setting:
 
     size: Size
     run: Run = map
-    components: int = 8
+    components: int = MOST_SLICES
     p: float = 0.5
     rank: int | None = None
 
@@ -206,6 +207,14 @@ class JointStep:
         normal += (_SHARED_DAMPING * stiffness + self.usual.mean()) * np.eye(len(normal))
         shared = -np.linalg.solve(normal, (patterns.T @ pull).ravel()).reshape(-1, count)
         return _SHARED_PACE * patterns @ (shared - patterns.T @ delta)
+
+
+def learnt_subspace(layers: Sequence[Layer], poses: np.ndarray, setting: Setting, sweeps: int) -> Subspace:
+    """The model of frames that stay where they are."""
+    step = JointStep(layers, poses, setting)
+    for _ in range(sweeps):
+        step.sweep(poses)
+    return step.subspace
 
 
 def mean_subspace(layers: Sequence[Layer], poses: np.ndarray, run: Run, seen_by: int = 2) -> Subspace:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..fit import Fit
 from .gauss_seidel import Constants
 from .prox import lp_cutoff, lp_weight
 from .rank import noise_edge
-from .summary import FitSummary
 
 if TYPE_CHECKING:
     from ..options import Options
@@ -46,10 +46,10 @@ def choose_constants(
     )
 
 
-def summarise(constants: Constants, unit: float, multi_rank: tuple[int, ...], converged: bool) -> FitSummary:
+def summarise(constants: Constants, unit: float, multi_rank: tuple[int, ...], converged: bool) -> Fit:
     """Back in the user's units, and rounded so that a value that was given comes back as it was."""
     rho = (constants.rho[0] / unit, constants.rho[1] / unit, constants.rho[2] / unit**2)
     lambda_, *ridges = (
         float(f"{value:.10g}") for value in (constants.lambda_ / unit ** (2 - constants.p), *rho)
     )
-    return FitSummary(lambda_, constants.p, tuple(ridges), multi_rank, converged)
+    return Fit(lambda_, constants.p, tuple(ridges), multi_rank, converged)

@@ -7,6 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
+from ..fit import Fit
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -40,6 +42,10 @@ class Solution:
     """The multi-rank of a tensor method; a matrix method gives its one rank."""
     converged: bool
     rho: tuple[float, ...] = (0.0, 0.0, 0.0)
+
+    def fit(self, p: float, converged: bool) -> Fit:
+        ranks = np.trim_zeros(np.array(self.ranks), "b")
+        return Fit(self.lambda_, p, self.rho, tuple(ranks.tolist()), converged)
 
 
 class Method(Protocol):

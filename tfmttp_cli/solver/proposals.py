@@ -9,7 +9,7 @@ import numpy as np
 
 from .groups import centre, project, scaling, translation
 from .judging import CHANCE, equalised
-from .pyramid import Grid, Layer, warp_all
+from .pyramid import Grid, Layer, root_mean_square, warp_all
 from .subspace import Subspace
 
 _LEAST_OVERLAP = 0.2
@@ -24,11 +24,8 @@ class Correlator:
         """`reach` is the width and height that a frame may take up, in grid pixels."""
         self.grid, self.reach = subspace.grid, reach
         self.shape = tuple(
-            cv2.getOptimalDFTSize(side + 2 * more // 3)
+            cv2.getOptimalDFTSize(max(side + 2 * more // 3, more))
             for side, more in zip(self.grid.shape, reach[::-1], strict=True)
-        )
-        self.shape = tuple(
-            max(side, cv2.getOptimalDFTSize(more)) for side, more in zip(self.shape, reach[::-1], strict=True)
         )
         picture = equalised(subspace.slices[:1], subspace.seen[None])[0]
         self.picture, self.energy, self.seen = (
@@ -96,7 +93,7 @@ class Features:
 
     @classmethod
     def of(cls, image: np.ndarray, trust: np.ndarray, to_pixels: np.ndarray) -> Features:
-        spread = np.sqrt(cv2.mean(image * image * trust)[0] / (cv2.mean(trust)[0] or 1)) or 1
+        spread = root_mean_square(image, trust)
         picture = (128 + 127 * np.tanh(image * trust / (2.5 * spread))).astype(np.uint8)
         keypoints, descriptors = cv2.SIFT.create(600).detectAndCompute(picture, (trust > 0.5).view(np.uint8))
         points = np.array([point.pt for point in keypoints]).reshape(-1, 2)

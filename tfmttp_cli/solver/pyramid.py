@@ -118,7 +118,7 @@ def build_layers(guide: Guide, count: int, smoothing: bool, detail: bool) -> lis
             weight = weight * np.clip(2 * cv2.GaussianBlur(trust, (0, 0), 1.0) - 0.6, 0, 1)
         if detail:
             image = image - _smooth_part(grey)
-            gain = 1 / (np.sqrt(cv2.mean(image * image * weight)[0] / (cv2.mean(weight)[0] or 1)) or 1)
+            gain = 1 / root_mean_square(image, weight)
             image *= np.float32(gain)
         else:
             gain = 1.0
@@ -128,6 +128,11 @@ def build_layers(guide: Guide, count: int, smoothing: bool, detail: bool) -> lis
             Layer(image, weight, guide.shrink << level, guide.size, unit, smoothing and detail and level == 0)
         )
     return layers
+
+
+def root_mean_square(image: np.ndarray, trust: np.ndarray) -> float:
+    """Over what is trusted; 1 for a blank image, so that it can divide."""
+    return np.sqrt(cv2.mean(image * image * trust)[0] / (cv2.mean(trust)[0] or 1)) or 1
 
 
 def _smooth_part(grey: np.ndarray) -> np.ndarray:

@@ -105,9 +105,8 @@ class Matcher:
                     best[owner], best_scores[owner] = pose, score
         return best, best_scores
 
-    def rescue(self, frames: Sequence[Pyramid], poses: np.ndarray, scores: np.ndarray, enough: float) -> bool:
+    def rescue(self, frames: Sequence[Pyramid], poses: np.ndarray, scores: np.ndarray, enough: float) -> None:
         """Search ever more widely for the frames that score under `enough`, changing `poses` and `scores`."""
-        placed = False
         for propose in self.wider_searches:
             waiting = np.flatnonzero(scores < enough)
             probes = np.zeros(len(waiting), bool)
@@ -119,8 +118,6 @@ class Matcher:
                 poses[chosen[better]], scores[chosen[better]] = found[better], found_scores[better]
                 if not (found_scores[better] >= enough).any():
                     break
-                placed = True
-        return placed
 
 
 def grow(

@@ -30,7 +30,7 @@ def track(
     frames = pyramids(guides, len(model.subspaces), options, map)
     tried = [
         [np.linalg.inv(matrix) @ model.to_middle for matrix in some[:2]]
-        or [centred(guide, size) @ model.to_middle]
+        or [centred(guide.size, size) @ model.to_middle]
         for guide, some in zip(guides, hints, strict=True)
     ]
     poses, scores = np.array([some[0] for some in tried]), np.ones(len(guides))
@@ -51,7 +51,7 @@ def track(
     for guide, frame, pose, score in zip(guides, frames, poses[:, None], scores, strict=True):
         if count and options.verdicts and (not guide.contrast or score < least_score(model.usual_score)):
             result.append(
-                Pose(np.linalg.inv(centred(guide, size)), 0.0, UNMATCHED if guide.contrast else BLANK)
+                Pose(np.linalg.inv(centred(guide.size, size)), 0.0, UNMATCHED if guide.contrast else BLANK)
             )
             continue
         for level in range(max(model.search_level - 1, 0), -1, -1):
