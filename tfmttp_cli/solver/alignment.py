@@ -64,7 +64,7 @@ def fit_motion(
     origins = given.copy()
     origins[batch.good] = batch.start()
     report(1)
-    batch.judge(given)
+    batch.judge()
     report(2)
     step, converged = batch.refine(lambda level: report(total - level))
     good = batch.good

@@ -51,7 +51,7 @@ class Batch:
     def __init__(
         self, guides: Sequence[Guide], starts: np.ndarray, size: Size, options: Options, run: Run
     ) -> None:
-        self.options, self.poses = options, starts.copy()
+        self.options, self.starts, self.poses = options, starts, starts.copy()
         self.setting = Setting(
             size, run, min(options.components or MOST_SLICES, MOST_SLICES), options.p, options.rank
         )
@@ -90,6 +90,8 @@ class Batch:
         self, poses: np.ndarray, level: int, iterations: int | None = None, count: int | None = None
     ) -> tuple[JointStep, Descent]:
         step = JointStep(self.layers(level), poses, self.setting)
+        if level >= self.level:
+            step.sweep(poses)  # while frames may be far off, the light must be learnt before they move
         return step, gauss_newton(
             step, poses, self.count if count is None else count, self.stop(level, iterations)
         )
@@ -142,42 +144,64 @@ class Batch:
         self.poses[good] = moved
         return grown
 
-    def judge(self, starts: np.ndarray) -> None:
+    def judge(self) -> None:
         """Search again for the frames that the others do not predict, and drop those that stay lost."""
         if not self.count or len(self.good) < 2:
             return
-        good, run = np.array(self.good), self.setting.run
+        good = self.good
         step, descent = self.descend(self.poses[good], self.level, 5)
-        poses = self.poses[good] = descent.poses
-        self.subspaces[self.level] = step.subspace
-        scores = against_the_rest(step.layers, poses, step.coefficients, run)
-        self.usual_score = median(scores) if len(good) > 3 else float(scores.max())
-        scatter = median(np.abs(scores - self.usual_score))
-        doubtful = scores < max(doubtful_score(self.usual_score), self.usual_score - max(5 * scatter, 0.04))
+        self.poses[good], self.subspaces[self.level] = descent.poses, step.subspace
+        self.usual_score, doubtful = self._doubtful(step)
+        scores = self._search_again(doubtful, self.level, self.usual_score)
+        if self.options.verdicts:
+            self.reasons |= dict.fromkeys(
+                doubtful[scores < least_score(self.usual_score)].tolist(), UNMATCHED
+            )
+
+    def _reconsider(self, step: JointStep, level: int) -> None:
+        """On the coarse level a half-hidden frame can pass in a wrong pose, or fail to find the right one."""
+        if not self.count or len(self.good) < 3:
+            return
+        usual, doubtful = self._doubtful(step)
+        dropped = [index for index, reason in self.reasons.items() if reason == UNMATCHED]
+        lost = np.array([*doubtful, *dropped], int)
+        for index in lost[self._search_again(lost, level, usual) >= doubtful_score(usual)].tolist():
+            self.reasons.pop(index, None)
+
+    def _doubtful(self, step: JointStep) -> tuple[float, np.ndarray]:
+        """The usual score on `step`'s level, and the frames that fall clearly short of it."""
+        good = np.array(self.good)
+        scores = against_the_rest(step.layers, self.poses[good], step.coefficients, self.setting.run)
+        usual = median(scores) if len(good) > 3 else float(scores.max())
+        scatter = median(np.abs(scores - usual))
+        doubtful = scores < max(doubtful_score(usual), usual - max(5 * scatter, 0.04))
         if doubtful.all():
             doubtful[scores.argmax()] = False
-        if not doubtful.any():
-            return
+        return usual, good[doubtful]
+
+    def _search_again(self, lost: np.ndarray, level: int, usual: float) -> np.ndarray:
+        """Move the `lost` frames to their best match with the others, and return its scores."""
+        if not lost.size:
+            return np.zeros(0)
         self.subspaces.clear()
-        sure, lost = good[~doubtful], good[doubtful]
+        sure = [index for index in self.good if index not in lost]
 
-        def learnt(level: int) -> Subspace:
-            layers = [self.frames[index][level] for index in sure]
-            return learnt_subspace(layers, self.poses[sure], self.setting, sweeps=3)
+        def learnt(each: int) -> Subspace:
+            layers = [self.frames[index][each] for index in sure]
+            return learnt_subspace(layers, self.poses[sure], self.setting, sweeps=2)
 
-        matcher = Matcher(learnt, self.level, len(self.frames[0]), self.count, self.setting)
+        matcher = Matcher(learnt, level, len(self.frames[0]), self.count, self.setting)
         frames = [self.frames[index] for index in lost]
-        home = starts[lost] @ np.linalg.inv(self.middle(starts[good]))
+        home = self.starts[lost] @ np.linalg.inv(self.middle(self.starts[self.good]))
         proposals = [[pose] for pose in self.poses[lost]]
         if self.options.search:
             for tried, start, shifted in zip(proposals, home, matcher.by_shift(frames, home), strict=True):
                 tried += [start, *shifted]
         poses, scores = matcher.best_of(frames, proposals)
         if self.options.search:
-            matcher.rescue(frames, poses, scores, doubtful_score(self.usual_score))
+            matcher.rescue(frames, poses, scores, doubtful_score(usual))
         self.poses[lost] = poses
-        if self.options.verdicts:
-            self.reasons |= dict.fromkeys(lost[scores < least_score(self.usual_score)].tolist(), UNMATCHED)
+        return scores
 
     def finest_level(self) -> int:
         """0, unless the batch has drifted so far that its canvas would not fit the memory set aside."""
@@ -199,8 +223,9 @@ class Batch:
     def refine(self, report: Callable[[int], None]) -> tuple[JointStep, bool]:
         if self.options.transform == "auto":
             self._straighten()
-        good, last = self.good, self.finest_level()
+        last = self.finest_level()
         for level in range(max(self.level - 1, last), last - 1, -1):
+            good = self.good
             step, descent = self.descend(self.poses[good], level)
             for _ in range(2 if self.options.transform == "auto" else 0):
                 if (count := simplest_group(step, descent.poses, self.count)) == self.count:
@@ -213,6 +238,8 @@ class Batch:
                 )
             self.poses[good], self.subspaces[level] = descent.poses, step.subspace
             self.history = descent.history
+            if level == self.level - 1 and level > last:
+                self._reconsider(step, level)
             report(level)
             if level > last:
                 del step

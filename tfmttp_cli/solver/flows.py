@@ -36,20 +36,21 @@ class Flows:
         pairs = [products[:, :, 0, 0], products[:, :, 0, 1] + products[:, :, 1, 0], products[:, :, 1, 1]]
         self._products = np.stack(pairs, axis=2).reshape(count * count, 75)
 
-    def _moments(self, stack: np.ndarray) -> np.ndarray:
+    def _moments(self, stack: np.ndarray, stride: int = 1) -> np.ndarray:
         rows = (stack.reshape(-1, stack.shape[-1]) @ self._x).reshape(*stack.shape[:-1], 5)
-        return self._y.T @ rows
+        return stride * self._y[::stride].T @ rows
 
     def project(self, across: np.ndarray, down: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """Jᵀr for each frame, (n, m), from its gradients."""
         moments = np.stack([self._moments(across * residual), self._moments(down * residual)], axis=1)
         return moments[..., :3, :3].reshape(-1, 18) @ self.table.reshape(-1, 18).T
 
-    def normal(self, across: np.ndarray, down: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """JᵀWJ for each frame, (n, m, m)."""
+    def normal(self, across: np.ndarray, down: np.ndarray, weight: np.ndarray, stride: int = 1) -> np.ndarray:
+        """JᵀWJ for each frame, (n, m, m), from every `stride`-th row."""
+        across, down, weight = (part[:, ::stride] for part in (across, down, weight))
         weighted = across * weight
         terms = [weighted * across, weighted * down, down * weight * down]
-        moments = np.stack([self._moments(term) for term in terms], axis=1)
+        moments = np.stack([self._moments(term, stride) for term in terms], axis=1)
         return (moments.reshape(-1, 75) @ self._products.T).reshape(len(weight), self.count, self.count)
 
     def jacobians(self, across: np.ndarray, down: np.ndarray, stride: int = 1) -> np.ndarray:

@@ -10,14 +10,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 
+import cv2
 import numpy as np
 
 from .factors import leading_svd
 from .flows import Flows
 from .gauss_newton import Step
 from .groups import Size
-from .pyramid import Grid, Layer, gradients, pooled, warp_all
-from .running import Run, blocks
+from .pyramid import Grid, Layer, gradients, pooled, tall, warp_all
+from .running import Run, blocks, gram
 from .subspace import Subspace
 
 MOST_SLICES = 8
@@ -43,25 +44,31 @@ def error_weights(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The share of each residual that is not S, and each frame's usual residual energy.
 
-    What is usual is judged where the model has `slope`, or every edge on a flat ground would be an error.
+    Errors come in patches, so they are found at half size. What is usual is judged where the model has
+    `slope`, also at half size, or every edge on a flat ground would be an error.
     """
-    energy = pooled(residual * residual * trust)
-    energy /= pooled(trust) + np.float32(1e-3)
-    np.abs(energy, out=energy)  # a running sum can round to just under zero
-    count = len(energy)
-    stride = (energy[0].size // 300) | 1
-    values = energy.reshape(count, -1)[:, ::stride]
+    count, height, width = trust.shape
+    if height % 2 or width % 2:
+        # Frames are halved as one tall image, so each needs even sides.
+        even = [np.pad(part, ((0, 0), (0, height % 2), (0, width % 2))) for part in (residual, trust)]
+        weight, usual = error_weights(even[0], even[1], slope, p, error_energy)
+        return weight[:, :height, :width], usual
+    squares = residual * residual
+    squares *= trust
+    energy, cover = (cv2.pyrDown(tall(part)).reshape(count, -1) for part in (squares, trust))
+    energy /= cover + np.float32(1e-3)
+    stride = (energy.shape[1] // 300) | 1
+    values = energy[:, ::stride]
     order = np.argsort(values, axis=1)
     each = np.arange(count)
-    votes = (trust.reshape(count, -1)[:, ::stride] * slope.ravel()[::stride])[each[:, None], order].cumsum(
-        axis=1
-    )
+    votes = (cover[:, ::stride] * slope.ravel()[::stride])[each[:, None], order].cumsum(axis=1)
     usual = values[each, order[each, (votes < 0.5 * votes[:, -1:]).sum(axis=1)]] + np.float32(1e-6)
-    cutoff = (np.float32(error_energy) * usual)[:, None, None]
-    ratio = np.divide(cutoff, np.maximum(energy, cutoff, out=energy), out=energy)
-    ratio *= np.sqrt(ratio) if p == 0.5 else ratio ** (1 - p)
-    ratio *= trust
-    return ratio, usual
+    energy *= 1 / (np.float32(error_energy) * usual[:, None])
+    ratio = np.reciprocal(np.clip(energy, 1, np.inf, out=energy), out=energy)
+    ratio *= ratio * ratio if p == 0.5 else ratio ** (3 - 2 * p)
+    weight = cv2.pyrUp(ratio.reshape(-1, width // 2)).reshape(trust.shape)
+    weight *= trust
+    return weight, usual
 
 
 class JointStep:
@@ -83,8 +90,6 @@ class JointStep:
         self.fresh = True
 
     def step(self, poses: np.ndarray, count: int) -> Step:
-        if self.fresh and self.learning:
-            self.sweep(poses)
         self.sweep(poses)
         found = list(self.setting.run(self._normal_equations, self.blocks))
         self.pull, self.normal = (np.concatenate(part) for part in zip(*found, strict=True))
@@ -101,7 +106,7 @@ class JointStep:
     def sweep(self, poses: np.ndarray) -> None:
         """Warp the frames, update S, and then X, Y and U."""
         across, down = gradients(self.subspace.slices)
-        slope = pooled(np.sqrt((across * across + down * down).sum(axis=0))[None], 3)[0] + _TINY
+        slope = cv2.pyrDown(np.sqrt((across * across + down * down).sum(axis=0))) + _TINY
         sums = reduce(
             np.add, self.setting.run(lambda block: self._separate(block, poses[block], slope), self.blocks)
         )
@@ -152,7 +157,7 @@ class JointStep:
         if most == 1:
             basis, kept = (gains / (np.linalg.norm(gains) + _TINY))[:, None], np.ones(1)
         else:
-            energies, vectors = np.linalg.eigh((cleaned @ cleaned.T).astype(float))
+            energies, vectors = np.linalg.eigh(gram(cleaned, self.setting.run))
             energies = np.maximum(energies[::-1], 1e-7 * energies[-1] + 1e-12)
             kept = 1 - np.minimum(1.2 * energies[most] / energies[:most], 1)
             kept[0] = 1
@@ -177,7 +182,8 @@ class JointStep:
 
     def _normal_equations(self, block: slice) -> tuple[np.ndarray, np.ndarray]:
         across, down, residual = self.linearise(block)
-        return self.flows.project(across, down, residual), self.flows.normal(across, down, self.weight[block])
+        normal = self.flows.normal(across, down, self.weight[block], self.grid.row_stride)
+        return self.flows.project(across, down, residual), normal
 
     def _shared_motion(self, pull: np.ndarray, delta: np.ndarray) -> np.ndarray:
         """Newton's step for the motion that follows the frames' coefficients.

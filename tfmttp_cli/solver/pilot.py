@@ -14,7 +14,7 @@ import numpy as np
 from .impulses import median, noise_level
 from .patches import find_patches, pooled_energy, recurring, usual_energies
 from .pyramid import pooled
-from .running import Run, blocks
+from .running import Run, blocks, gram
 from .unitary import data_unitary
 
 _MOST_SLICES = 64
@@ -124,10 +124,9 @@ class _Search:
         self.each_block(self.fill)
 
     def learn(self, most: int) -> None:
-        gram = (self.rows @ self.rows.T).astype(float)
-        self.coefficients = _shared_patterns(
-            gram, len(self.slices), most, _WORTH * median(self.usual) * self.rows.shape[1]
-        ).astype(np.float32)
+        least = _WORTH * median(self.usual) * self.rows.shape[1]
+        patterns = _shared_patterns(gram(self.rows, self.run), len(self.slices), most, least)
+        self.coefficients = patterns.astype(np.float32)
         self.slices = np.dot(self.coefficients.T, self.rows)
 
 
@@ -201,16 +200,16 @@ def _masked_median(values: np.ndarray, seen: np.ndarray, axis: int) -> np.ndarra
     return np.where(count > 0, (low + high) / 2, 0).squeeze(axis)
 
 
-def _shared_patterns(gram: np.ndarray, known: int, most: int, least: float) -> np.ndarray:
+def _shared_patterns(products: np.ndarray, known: int, most: int, least: float) -> np.ndarray:
     """Orthonormal patterns across the frames, from what different frames have in common.
 
     The diagonal of the Gram matrix holds each frame's own noise and errors, so it is replaced by what
     the patterns predict. Noise then spreads evenly about zero, and the lowest eigenvalue marks its edge.
     """
-    energies, vectors = np.linalg.eigh(gram)
+    energies, vectors = np.linalg.eigh(products)
     if most == 1:
         return vectors[:, -1:]
-    common = gram.copy()
+    common = products.copy()
     for turn in range(4):
         np.fill_diagonal(
             common, vectors[:, -known:] ** 2 @ (energies[-known:] - (turn == 0) * energies[:-known].mean())

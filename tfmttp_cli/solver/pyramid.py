@@ -61,6 +61,11 @@ class Grid:
     def area(self) -> int:
         return self.size[0] * self.size[1]
 
+    @property
+    def row_stride(self) -> int:
+        """A fit of a few numbers needs only some of the rows."""
+        return min(1 + self.area // 20_000, 5)
+
     @classmethod
     def around(cls, layers: Sequence[Layer], poses: np.ndarray, seen_by: int = 2) -> Grid:
         """The box that holds what at least `seen_by` frames see."""
@@ -74,7 +79,7 @@ class Grid:
         skip = min(seen_by, len(layers)) - 1
         low = np.floor(np.sort(outlines.min(axis=1), axis=0)[skip] / step).astype(int) - 1
         high = np.ceil(np.sort(outlines.max(axis=1), axis=0)[-1 - skip] / step).astype(int) + 1
-        width, height = np.maximum(high - low + 1, 3).tolist()
+        width, height = (np.maximum(high - low + 2, 4) // 2 * 2).tolist()
         return cls(int(low[0]), int(low[1]), (width, height), step)
 
 
@@ -112,10 +117,10 @@ def build_layers(guide: Guide, count: int, smoothing: bool, detail: bool) -> lis
         if level:
             grey = cv2.pyrDown(grey)
             trust = None if trust is None else cv2.pyrDown(trust)
-        image = cv2.GaussianBlur(grey, (0, 0), _BLUR) if smoothing and (detail or level) else grey
+        image = cv2.GaussianBlur(grey, (5, 5), _BLUR) if smoothing and (detail or level) else grey
         weight = _border(grey.shape)
         if trust is not None:
-            weight = weight * np.clip(2 * cv2.GaussianBlur(trust, (0, 0), 1.0) - 0.6, 0, 1)
+            weight = weight * np.clip(2 * cv2.GaussianBlur(trust, (5, 5), 1.0) - 0.6, 0, 1)
         if detail:
             image = image - _smooth_part(grey)
             gain = 1 / root_mean_square(image, weight)
@@ -170,6 +175,10 @@ def pooled(stack: np.ndarray, side: int = 5) -> np.ndarray:
 
 
 def gradients(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    across = cv2.Sobel(tall(stack), -1, 1, 0, ksize=1, scale=0.5)
-    down = cv2.Sobel(tall(stack), -1, 0, 1, ksize=1, scale=0.5)
-    return across.reshape(stack.shape), down.reshape(stack.shape)
+    """Central differences, and 0 on the edges. On flat arrays NumPy takes a fifth of Sobel's time."""
+    half, width = stack.ravel() * np.float32(0.5), stack.shape[-1]
+    across, down = np.empty((2, *stack.shape), np.float32)
+    np.subtract(half[2:], half[:-2], out=across.ravel()[1:-1])
+    np.subtract(half[2 * width :], half[: -2 * width], out=down.ravel()[width:-width])
+    across[..., 0] = across[..., -1] = down[..., 0, :] = down[..., -1, :] = 0
+    return across, down

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from functools import reduce
 from typing import Any
+
+import numpy as np
 
 Run = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 """A `map` that keeps the order, such as a thread pool's."""
@@ -15,3 +18,9 @@ def blocks(count: int, pixels: int) -> list[slice]:
     """`count` frames of `pixels` each, in runs that are worth one task."""
     length = max(1, round(_BLOCK_PIXELS / pixels))
     return [slice(start, min(start + length, count)) for start in range(0, count, length)]
+
+
+def gram(rows: np.ndarray, run: Run) -> np.ndarray:
+    """`rows` times its transpose, in float64."""
+    parts = (rows[:, block] for block in blocks(rows.shape[1], max(len(rows) // 8, 1)))
+    return reduce(np.add, run(lambda part: (part @ part.T).astype(float), parts))

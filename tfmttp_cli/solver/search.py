@@ -99,7 +99,8 @@ class Matcher:
             poses = nearest(np.array(everything[block]), self.count, self.setting.size)
             for level, subspace in self.subspaces.items():
                 step = JointStep([frame[level] for frame in tried], poses, self.setting, subspace)
-                poses = gauss_newton(step, poses, min(self.count, 6), Stop(5, 0.15), hold_pose=False).poses
+                count = min(self.count, 6 if level == self.level else 4)  # few pixels cannot tell a shear
+                poses = gauss_newton(step, poses, count, Stop(5, 0.15), hold_pose=False).poses
             for owner, pose, score in zip(owners[block], poses, self.scores(tried, poses), strict=True):
                 if score > best_scores[owner]:
                     best[owner], best_scores[owner] = pose, score

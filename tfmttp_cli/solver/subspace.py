@@ -36,7 +36,7 @@ class Subspace:
 
     def regress(self, frames: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """Each frame's coefficients by weighted least squares, under the slices' ridges."""
-        some = np.s_[:, :: min(1 + self.grid.area // 20_000, 5)]  # a few numbers need only some of the rows
+        some = np.s_[:, :: self.grid.row_stride]
         count, frames = len(frames), frames[some]
         rows, weight = self.slices[some].reshape(len(self.slices), -1), weight[some].reshape(count, -1)
         pull = (frames.reshape(count, -1) * weight) @ rows.T
