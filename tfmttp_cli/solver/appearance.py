@@ -13,13 +13,13 @@ from ..fit import Fit
 from .decomposition import decompose
 from .groups import Size
 from .guides import FrameStats
-from .impulses import median, salt_and_pepper, thinned
+from .impulses import median, thinned, without_impulses
 from .parameters import CUTOFF_IN_SIGMAS, given_lambda, noise_of_lambda
 from .patches import find_patches, pooled_energy, usual_energies
 from .prox import lp_prox, lp_weight
 from .running import Run
 from .unitary import fixed_unitary
-from .warp import fill_holes, resample, sample
+from .warp import resample, sample
 
 if TYPE_CHECKING:
     from ..options import Options
@@ -82,10 +82,10 @@ def _view(frame: Placed, size: Size, options: Options, interpolation: str) -> tu
         known &= np.isfinite(plane)
     repaired, trust = [], np.zeros(known.shape, np.float32)
     for plane in planes:
-        sound = known
-        if options.impulse_filter:
-            sound = known & ~salt_and_pepper(plane, frame.stats.impulse_values)
-        repaired.append(fill_holes(plane, sound))
+        filled, sound = without_impulses(
+            plane, known, frame.stats.impulse_values if options.impulse_filter else ()
+        )
+        repaired.append(filled)
         trust += sound
     pose = np.linalg.inv(frame.matrix)
     trust = sample(trust / len(planes), pose, size)

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..fit import Fit
-from .parameters import noise_of_lambda, summarise
+from .parameters import CUTOFF_IN_SIGMAS, noise_of_lambda, summarise
 from .pilot import run_pilot
 from .problem import Problem
 from .rank import noise_edge
 from .refit import refit
 from .running import Run
 from .tfm_ttp import QUIETEST_NOISE, TfmTtp, white_noise
+from .tones import tone_changes
 from .unitary import data_unitary
 
 if TYPE_CHECKING:
@@ -42,11 +43,15 @@ def decompose(
     options: Options,
     run: Run,
 ) -> Decomposition:
-    """`stack` is (n, channels, height, width), and one of the user's units measures `unit` in it."""
+    """`stack` is (n, channels, height, width), and is used up. One of the user's units measures `unit` in it."""
     roughness = np.ones(trust.shape[1:], np.float32)
     if options.method != "tfm-ttp":
         return _by_rival(_still_problem(stack, trust > 0.5, unit), roughness, unitary, options)
     method, live = TfmTtp(options, unitary, lambda_, run), None
+    free_rank = unitary is None and not (options.rank or options.rho) and options.rank_rule == "noise"
+    tones = tone_changes(stack, trust) if free_rank and options.refit and not options.components else None
+    if tones is not None:
+        stack -= tones
     if options.pooling:
         given = lambda_ and noise_of_lambda(lambda_, options.p) * unit
         pilot = run_pilot(stack, trust, options.components, QUIETEST_NOISE / stack[0].size ** 0.5, given, run)
@@ -65,12 +70,17 @@ def decompose(
     factors = state.factors
     if options.refit:
         edge = min(noise_edge(noise, factors.shape), (constants.rho[0] * constants.rho[1]) ** 0.5)
-        clean = np.where(problem.known & (state.sparse != 0), factors.tensor(), problem.frames)
-        free_rank = unitary is None and not (options.rank or options.rho) and options.rank_rule == "noise"
+        # Algorithm 2 has one cut-off for all pixels, which is too low where the scene is restless.
+        usual = np.tile(np.clip(roughness - 1, 0, None), (stack.shape[1], 1)) * np.float32(noise**2)
+        wrong = problem.known & (np.square(state.sparse) > CUTOFF_IN_SIGMAS**2 * usual)
+        clean = np.where(wrong, factors.tensor(), problem.frames)
         factors = refit(factors, clean, noise, edge, free_rank, run)
     rows, slices = factors.rows, factors.slices()
     if np.iscomplexobj(rows):
         rows, slices = np.concatenate([rows.real, rows.imag]), np.concatenate([slices.real, slices.imag])
+    if tones is not None:
+        rows = np.concatenate([rows, np.eye(len(stack))])
+        slices = np.concatenate([slices, tones.reshape(problem.frames.shape)])
     fit = summarise(constants, unit, factors.multi_rank, state.converged)
     return Decomposition(rows, slices, noise, roughness, fit, tuple(method.history))
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .groups import Size
 from .impulses import impulse_values, median, noise_level, salt_and_pepper, spikes, thinned
-from .warp import fill_holes
+from .warp import fill_holes, replaced
 
 if TYPE_CHECKING:
     from ..options import Options
@@ -92,7 +92,7 @@ def make_guide(image: np.ndarray, shrink: int, options: Options, used: np.ndarra
     noise = noise_level(grey, known)
     if options.sensor_defects and (struck := spikes(grey, noise) & known).any():
         known &= ~struck
-        grey = np.where(struck, cv2.medianBlur(grey, 3), grey)
+        grey = replaced(grey, struck, cv2.medianBlur(grey, 3))
     trust = None if known.all() else known.astype(np.float32)
     for _ in range(shrink.bit_length() - 1):
         grey = cv2.pyrDown(grey)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
+from .warp import fill_holes, replaced
+
 _SAMPLES = 20_000
 _RING = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], np.uint8)
 _SECOND_DIFFERENCE = np.array([1, -2, 1], np.float32) / np.float32(np.sqrt(6))
@@ -56,6 +58,19 @@ def salt_and_pepper(plane: np.ndarray, values: tuple[float, ...]) -> np.ndarray:
         hit = plane == value
         found |= hit & (_count_around(hit, 5) < 15)
     return found
+
+
+def without_impulses(
+    plane: np.ndarray, known: np.ndarray, values: tuple[float, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The plane with its impulses and unknown pixels filled in, and which pixels are its own."""
+    if not values:
+        return fill_holes(plane, known), known
+    sound = known & ~salt_and_pepper(plane, values)
+    filled = fill_holes(plane, sound)
+    # Near black and white, noise is clipped to the same values. Dropping those would grey both.
+    sound |= known & (np.abs(plane - cv2.blur(filled, (3, 3))) < 2.5 * noise_level(filled, sound))
+    return replaced(filled, sound, plane), sound
 
 
 def spikes(plane: np.ndarray, noise: float) -> np.ndarray:

@@ -17,7 +17,7 @@ from .factors import leading_svd
 from .flows import Flows
 from .gauss_newton import Step
 from .groups import Size
-from .pyramid import Grid, Layer, gradients, pooled, tall, warp_all
+from .pyramid import Grid, Layer, gradients, tall, warp_all
 from .running import Run, blocks, gram
 from .subspace import Subspace
 

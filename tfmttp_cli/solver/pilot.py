@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .consensus import even_spread, median_model
 from .impulses import median, noise_level
 from .patches import find_patches, pooled_energy, recurring, usual_energies
 from .pyramid import pooled
@@ -51,7 +52,7 @@ class _Search:
         self.usual = np.zeros(self.count, np.float32)
         self.roughness = np.ones(trust.shape[1:], np.float32)
         self.misfit = 1.0
-        self.coefficients, self.slices = _median_model(frames, trust)
+        self.coefficients, self.slices = median_model(frames, trust)
 
     def each_block(self, work: Callable[[slice], None]) -> None:
         list(self.run(work, self.blocks))
@@ -62,7 +63,7 @@ class _Search:
     def measure_roughness(self) -> None:
         """Edges, bright spots and moving lips are noisier than the rest, and so is what changes a lot."""
         if self.count >= 5 and self.given is None:
-            chosen = _spread(self.count, 25)
+            chosen = even_spread(self.count, 25)
             trust = self.trust[chosen]
             residual = self.frames[chosen] - self.low_rank(chosen)
             energy = pooled_energy(residual, trust)
@@ -165,39 +166,6 @@ def run_pilot(
     return Pilot(
         search.filled, ~search.patches & (trust > 0.2), unitary, shared, _GRAIN * noise, search.roughness
     )
-
-
-def _spread(count: int, most: int) -> np.ndarray:
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
-
-
-def _median_model(frames: np.ndarray, trust: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each frame's gain, and the median frame once the gains are taken out."""
-    count = len(frames)
-    stride = (trust[0].size // 4000) | 1
-    values = frames.reshape(count, frames.shape[1], -1)[..., ::stride].mean(axis=1)
-    seen = trust.reshape(count, -1)[:, ::stride] > 0.3
-    typical = _masked_median(values, seen, 0)
-    bright = seen & (np.abs(typical) >= np.abs(typical).mean() / 2) & (typical != 0)
-    gains = _masked_median(values / np.where(typical == 0, 1, typical), bright, 1)
-    gains = np.where(bright.any(axis=1) & (gains > 1e-3), gains, 1).astype(np.float32)
-    chosen = _spread(count, 25)
-    seen = np.broadcast_to((trust[chosen] > 0.3)[:, None], (len(chosen), *frames.shape[1:]))
-    middle = _masked_median(frames[chosen] / gains[chosen, None, None, None], seen, 0)
-    if not (covered := seen.any(axis=0)).all():
-        mean = np.einsum("nchw,nhw->chw", frames, trust) / (np.tensordot(gains, trust, 1) + 1e-6)
-        middle = np.where(covered, middle, np.where(trust.any(axis=0), mean, frames.mean(axis=0)))
-    return gains[:, None], middle.reshape(1, -1).astype(np.float32)
-
-
-def _masked_median(values: np.ndarray, seen: np.ndarray, axis: int) -> np.ndarray:
-    """The median of what is seen, or 0."""
-    ordered = np.sort(np.where(seen, values, np.float32(np.inf)), axis=axis)
-    count = seen.sum(axis=axis, keepdims=True)
-    low, high = (
-        np.take_along_axis(ordered, index, axis) for index in (np.maximum(count - 1, 0) // 2, count // 2)
-    )
-    return np.where(count > 0, (low + high) / 2, 0).squeeze(axis)
 
 
 def _shared_patterns(products: np.ndarray, known: int, most: int, least: float) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from .factors import Factors, leading_svd
 from .running import Run
 from .tensor import adjoint, to_transformed
+from .wiener import wiener
 
 Pair = tuple[np.ndarray, np.ndarray]
 
@@ -17,33 +18,31 @@ def refit(
 ) -> Factors:
     """Fit `tensor` again in the column spaces that were found. `edge` is the noise's largest singular value.
 
-    With `free_rank`, a slice that only shades the first one may take the rank that this needs.
+    With `free_rank`, each slice is then filtered locally, and takes the rank that this needs.
     """
     slices = to_transformed(tensor, factors.rows)
     if not len(slices):
         return factors
-    if free_rank and factors.left[0].shape[1] > 0.6 * min(factors.shape):
-        # The picture's own spectrum runs on into the noise, so a cut would lose more detail than noise.
-        first = _whole(slices[0], 0)
-    else:
-        first = _unshrunk(leading_svd(factors.left[0], 0)[0], slices[0], edge)
-    scene = first[0] @ first[1]
 
-    def again(index: int) -> Pair:
+    def in_column_space(index: int) -> Pair:
+        return _unshrunk(leading_svd(factors.left[index], 0)[0], slices[index], edge)
+
+    scene = np.matmul(*in_column_space(0))
+
+    def filtered(index: int) -> Pair:
         matrix = slices[index]
-        if free_rank and (shading := _shading(matrix, scene, noise)) is not None:
+        if index == 0:
+            estimate = scene
+        elif (shading := _shading(matrix, scene, noise)) is not None:
             rest = matrix - shading
-            left, right = _unshrunk(leading_svd(rest, edge)[0], rest, edge)
-            return _whole(shading + left @ right, edge / 20)
-        return _unshrunk(leading_svd(factors.left[index], 0)[0], matrix, edge)
+            estimate = shading + np.matmul(*_unshrunk(leading_svd(rest, edge)[0], rest, edge))
+        else:
+            estimate = np.matmul(*in_column_space(index))
+        left, values, right = leading_svd(wiener(matrix, estimate, noise), edge / 20 if index else 0)
+        return left, values[:, None] * right
 
-    pairs = [first, *run(again, range(1, len(slices)))]
+    pairs = run(filtered if free_rank else in_column_space, range(len(slices)))
     return Factors.of(factors.unitary, dict(zip(factors.live, pairs, strict=True)), factors.shape)
-
-
-def _whole(matrix: np.ndarray, threshold: float) -> Pair:
-    left, values, right = leading_svd(matrix, threshold)
-    return left, values[:, None] * right
 
 
 def _unshrunk(basis: np.ndarray, matrix: np.ndarray, edge: float) -> Pair:

@@ -63,6 +63,11 @@ def sample_channels(image: np.ndarray, pose: np.ndarray, size: Size, interpolati
     return warped[0] if whole else np.concatenate(warped, axis=2)
 
 
+def replaced(image: np.ndarray, where: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """A copy of `image` that takes the pixels `where` from `other`. It is several times as quick as NumPy."""
+    return cv2.copyTo(other, np.ascontiguousarray(where).view(np.uint8), image.copy()).reshape(image.shape)
+
+
 def fill_holes(image: np.ndarray, known: np.ndarray) -> np.ndarray:
     """A float32 image whose unknown pixels hold the mean of the nearest known ones."""
     if known.all():
@@ -71,16 +76,16 @@ def fill_holes(image: np.ndarray, known: np.ndarray) -> np.ndarray:
         return np.zeros_like(image)
     weight = known.astype(np.float32)
     spread = (...,) if image.ndim == 2 else (..., None)
-    kept = np.where(known[spread], image, np.float32(0))
+    kept = replaced(np.zeros_like(image), known, image)
     near = cv2.GaussianBlur(weight, (3, 3), 0.6)
-    guess = cv2.GaussianBlur(kept, (3, 3), 0.6).reshape(image.shape) / np.maximum(near, 1e-6)[spread]
+    guess = cv2.GaussianBlur(kept, (3, 3), 0.6).reshape(image.shape) / (near + np.float32(1e-9))[spread]
     if not near.all():
         small_weight = cv2.pyrDown(weight)
         small = cv2.pyrDown(kept).reshape(*small_weight.shape, *image.shape[2:])
         small = fill_holes(small / np.maximum(small_weight, 1e-6)[spread], small_weight > 0)
         far = cv2.resize(small, known.shape[::-1]).reshape(image.shape)
-        guess = np.where((near > 0)[spread], guess, far)
-    return np.where(known[spread], image, guess)
+        guess = replaced(far, near > 0, guess)
+    return replaced(guess, known, image)
 
 
 def resample(

@@ -1,0 +1,66 @@
+"""The picture that the frames agree on, from which the pilot sets out."""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+
+from .impulses import median
+from .pyramid import pooled
+
+_CELL = 4
+_AGREEING = 15  # times the distance between frames that surely agree
+
+
+def even_spread(count: int, most: int) -> np.ndarray:
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def median_model(frames: np.ndarray, trust: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each frame's gain, and the median frame once the gains are taken out."""
+    count = len(frames)
+    stride = (trust[0].size // 4000) | 1
+    values = frames.reshape(count, frames.shape[1], -1)[..., ::stride].mean(axis=1)
+    seen = trust.reshape(count, -1)[:, ::stride] > 0.3
+    typical = masked_median(values, seen, 0)
+    bright = seen & (np.abs(typical) >= np.abs(typical).mean() / 2) & (typical != 0)
+    gains = masked_median(values / np.where(typical == 0, 1, typical), bright, 1)
+    gains = np.where(bright.any(axis=1) & (gains > 1e-3), gains, 1).astype(np.float32)
+    chosen = even_spread(count, 25)
+    levelled = frames[chosen] / gains[chosen, None, None, None]
+    seen = np.broadcast_to(_agreeing(levelled.mean(axis=1), trust[chosen] > 0.3)[:, None], levelled.shape)
+    middle = masked_median(levelled, seen, 0)
+    if not (covered := seen.any(axis=0)).all():
+        mean = np.einsum("nchw,nhw->chw", frames, trust) / (np.tensordot(gains, trust, 1) + 1e-6)
+        middle = np.where(covered, middle, np.where(trust.any(axis=0), mean, frames.mean(axis=0)))
+    return gains[:, None], middle.reshape(1, -1).astype(np.float32)
+
+
+def masked_median(values: np.ndarray, seen: np.ndarray, axis: int) -> np.ndarray:
+    """The median of what is seen, or 0."""
+    ordered = np.sort(np.where(seen, values, np.float32(np.inf)), axis=axis)
+    count = seen.sum(axis=axis, keepdims=True)
+    low, high = (
+        np.take_along_axis(ordered, index, axis) for index in (np.maximum(count - 1, 0) // 2, count // 2)
+    )
+    return np.where(count > 0, (low + high) / 2, 0).squeeze(axis)
+
+
+def _agreeing(frames: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """`seen`, less what is unlike the closest quarter of the frames there.
+
+    A median fails where most frames are hidden. But occluders differ, and the rest still agree.
+    """
+    count, height, width = frames.shape
+    if count < 8 or min(height, width) < 4 * _CELL:
+        return seen
+    size = width // _CELL, height // _CELL
+    small = np.array([cv2.resize(frame, size, interpolation=cv2.INTER_AREA) for frame in frames])
+    distances = np.array([pooled(np.square(small - frame), 3) for frame in small])
+    reach = np.sort(distances, axis=1)[:, count // 4]
+    centre = np.take_along_axis(distances, reach.argmin(axis=0)[None, None], 0)[0]
+    closest = reach.min(axis=0)
+    alike = centre <= _AGREEING * np.maximum(closest, median(closest))
+    rows, columns = np.arange(height) * size[1] // height, np.arange(width) * size[0] // width
+    kept = seen & alike[:, rows][:, :, columns]
+    return kept | (seen & ~kept.any(axis=0))
