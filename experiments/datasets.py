@@ -10,6 +10,7 @@ from tfmttp_cli import TfmttpError
 from tfmttp_cli.files.discovery import find_frames
 from tfmttp_cli.files.reading import read_frame
 from tfmttp_cli.solver.groups import Size
+from tfmttp_cli.solver.running import evenly
 
 from . import stand_ins
 from .protocol import FACE_SIZE, FACES, SCENES, Scale, Scene
@@ -35,7 +36,7 @@ def load_scene(data: Path | None, scene: Scene, scale: Scale) -> Pictures:
     if folder := _subfolder(data, scene.name):
         images = _read(folder, scale.scene_frames)
     else:
-        images = [_grey(image) for image in _spread(stand_ins.SCENES[scene.name](), scale.scene_frames)]
+        images = [_grey(image) for image in evenly(stand_ins.SCENES[scene.name](), scale.scene_frames)]
     if scene.cropped:
         images = [_middle(image, scene.size) for image in images]
     factor = min(scale.scene_side / max(scene.size), 1)
@@ -51,15 +52,11 @@ def _origin(folder: Path | None) -> str:
     return f"images from {folder}" if folder else "made-up stand-ins"
 
 
-def _spread(items: list, most: int) -> list:
-    return [items[i] for i in np.linspace(0, len(items) - 1, min(most, len(items))).astype(int)]
-
-
 def _read(folder: Path, most: int) -> list[np.ndarray]:
     frames = list(find_frames([folder]).frames)
     if len(frames) < 2:
         raise TfmttpError(f"{folder} holds one image. Give at least two.")
-    return [_grey(read_frame(frame).colour) for frame in _spread(frames, most)]
+    return [_grey(read_frame(frame).colour) for frame in evenly(frames, most)]
 
 
 def _grey(image: np.ndarray) -> np.ndarray:

@@ -82,7 +82,7 @@ def align(
     def make_sink(name: str, size: tuple[int, int], kind: Kind) -> ArraySink:
         return sinks.setdefault(name, ArraySink(run.frames, size, kind))
 
-    workers = Threads(Budget.of(None, jobs, len(pictures)), Progress())
+    workers = Threads(Budget.of(None, jobs or run.plan.default_jobs, len(pictures)), Progress())
     with single_threaded_libraries():
         outcome = run.perform(Job(run.options, run.units, MemoryStore(), pictures), workers, None, make_sink)
     images = {name: sink.array for name, sink in sinks.items()} | outcome.averages

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -76,6 +78,7 @@ def main() -> None:
     # sums depend on the machine's cores. The libraries read these settings once, as they load.
     os.environ.update(dict.fromkeys(_THREAD_SETTINGS, "1"))
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    atexit.register(gc.freeze)  # a last search for garbage would take a tenth of the start-up's time
     try:
         cli(prog_name="tfmttp")
     except SystemExit as end:

@@ -62,7 +62,7 @@ def align_files(inputs: Sequence[Path], options: Options, settings: Settings, pr
         progress.detail("The run had already finished.")
         return Summary(done, batch.skipped_files)
     run = Run(batch.frames, options, whole_model=settings.save_model is not None)
-    budget = Budget.of(settings.memory, settings.jobs, len(batch.frames))
+    budget = Budget.of(settings.memory, settings.jobs or run.plan.default_jobs, len(batch.frames))
     keep = False
     if not settings.scheduler:
         budget.require(run.needs())

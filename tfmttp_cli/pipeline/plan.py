@@ -21,6 +21,7 @@ from ..options import Options
 from ..solver.appearance import CROP_MARGIN, appearance_bytes
 from ..solver.groups import Size
 from ..solver.guides import guide_bytes, shrink_for
+from ..solver.running import evenly
 from .memory import MB, Need
 from .tiles import Tile, cover
 
@@ -35,14 +36,8 @@ CHUNK_BYTES = 32 * MB
 MOST_CHUNK = 64
 LEAST_CHUNKS = 16
 
+_TINY_FRAME = 64 * 64
 _PREVIEW_PIXELS = 32 * 4 * 384**2
-
-
-def spread(items: Sequence[T], most: int) -> list[T]:
-    """At most `most` of the items, evenly from the first to the last."""
-    if len(items) <= most:
-        return list(items)
-    return [items[index * (len(items) - 1) // (most - 1)] for index in range(most)]
 
 
 def chunks(items: Sequence[T], length: int) -> list[Sequence[T]]:
@@ -72,6 +67,11 @@ class Plan:
         return shrink_for(self.size)
 
     @property
+    def default_jobs(self) -> int | None:
+        """None for all the cores. On tiny frames, threads only wait for the interpreter's lock."""
+        return 1 if math.prod(self._largest) <= _TINY_FRAME else None
+
+    @property
     def _all_in_sample(self) -> bool:
         return isinstance(self.options.unitary, Path)
 
@@ -81,7 +81,7 @@ class Plan:
 
     def motion_sample(self) -> list[Frame]:
         """The frames that are aligned jointly. The others are then aligned to their model."""
-        return spread(self.frames, self._sample_count(guide_bytes(self.size, self.shrink)))
+        return evenly(self.frames, self._sample_count(guide_bytes(self.size, self.shrink)))
 
     def appearance_count(self, size: Size) -> int:
         """How many frames the appearance is fitted on."""

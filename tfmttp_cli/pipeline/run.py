@@ -16,6 +16,7 @@ from ..files.units import common_units
 from ..files.writing import Kind
 from ..options import Options
 from ..solver.groups import Size
+from ..solver.running import evenly
 from .appearance import fit_tiles
 from .averages import take_averages
 from .canvas import Canvas
@@ -23,7 +24,7 @@ from .job import Finding, Job
 from .layers import Order, Sink, Target, write_layers
 from .memory import Budget, Need
 from .motion import Motion, align_others, align_sample, hints_from_sample
-from .plan import Plan, spread
+from .plan import Plan
 from .records import frame_record
 from .saved import Model, load_arrays, read_model, settled_keys
 from .steering import read_steering
@@ -108,7 +109,7 @@ class Run:
         read = [finding for finding in findings if finding.status != "skipped"]
         # With no good frame, a poor fit is of more use than none.
         candidates = [finding for finding in read if finding.status == "ok"] or read
-        members = spread(candidates, self.plan.appearance_count(canvas.size)) if self._fits_appearance else []
+        members = evenly(candidates, self.plan.appearance_count(canvas.size)) if self._fits_appearance else []
         fit = fit_tiles(job, self.plan, workers, tiles, members) if members else None
         model = self.saved or Model(
             settled_keys(self.options), self.units.channels, motion, last_pose, canvas, tiles, fit

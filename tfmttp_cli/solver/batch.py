@@ -13,18 +13,20 @@ from .guides import LARGEST_CANVAS, Guide
 from .impulses import median
 from .joint import MOST_SLICES, JointStep, Setting, learnt_subspace, mean_subspace
 from .judging import against_the_rest, disorder
+from .precision import Estimate
 from .pyramid import Grid, Layer, build_layers, level_count
-from .running import Run, blocks
+from .running import Run, blocks, evenly
 from .search import Matcher, Pyramid, grow
 from .selection import simplest_group
 from .subspace import Subspace
-from .verdicts import BLANK, UNMATCHED, doubtful_score, least_score
+from .verdicts import BLANK, LUCKY_SCORE, UNMATCHED, doubtful_score, least_score
 
 if TYPE_CHECKING:
     from ..options import Options
 
 _SLIGHT_BEND = 2.0  # pixels
 _PROBE_FRAMES = 12
+_MOST_WITNESSES = 64
 COARSE_STEPS = 10
 _CERTAIN = 0.45  # if most frames match a mosaic this well, shading has not misled it
 _SEARCH_AREA = 1800
@@ -68,6 +70,7 @@ class Batch:
         self.subspaces: dict[int, Subspace] = {}
         self.history: list[float] = []
         self.usual_score = 1.0
+        self.estimate: Estimate | None = None
 
     @property
     def good(self) -> list[int]:
@@ -125,7 +128,7 @@ class Batch:
             self.poses[good] = stayed = polished(self.from_the_top(given))
             if not self.options.search:
                 return given
-            some = np.linspace(0, len(good) - 1, _PROBE_FRAMES).astype(int)
+            some = evenly(range(len(good)), _PROBE_FRAMES)
             probed = grow(
                 [frames[index] for index in some], given[some], self.level, self.count, self.setting
             )[0]
@@ -138,7 +141,7 @@ class Batch:
             return grown
         stayed = polished(self.from_the_top(given)) if stayed is None else stayed
         moved = polished(grown)
-        if disorder(layers, stayed) < disorder(layers, moved):
+        if median(scores) < LUCKY_SCORE or disorder(layers, stayed) < disorder(layers, moved):
             self.poses[good] = stayed
             return given
         self.poses[good] = moved
@@ -150,13 +153,18 @@ class Batch:
             return
         good = self.good
         step, descent = self.descend(self.poses[good], self.level, 5)
-        self.poses[good], self.subspaces[self.level] = descent.poses, step.subspace
+        self._adopt(step, descent, self.level)
         self.usual_score, doubtful = self._doubtful(step)
         scores = self._search_again(doubtful, self.level, self.usual_score)
         if self.options.verdicts:
             self.reasons |= dict.fromkeys(
                 doubtful[scores < least_score(self.usual_score)].tolist(), UNMATCHED
             )
+
+    def _adopt(self, step: JointStep, descent: Descent, level: int) -> None:
+        coarser, self.estimate = self.estimate, Estimate.of(step, descent.poses, self.count)
+        self.poses[self.good] = self.estimate.steadied_by(coarser, self.setting.size)
+        self.subspaces[level], self.history = step.subspace, descent.history
 
     def _reconsider(self, step: JointStep, level: int) -> None:
         """On the coarse level a half-hidden frame can pass in a wrong pose, or fail to find the right one."""
@@ -183,8 +191,7 @@ class Batch:
         """Move the `lost` frames to their best match with the others, and return its scores."""
         if not lost.size:
             return np.zeros(0)
-        self.subspaces.clear()
-        sure = [index for index in self.good if index not in lost]
+        sure = evenly([index for index in self.good if index not in lost], _MOST_WITNESSES)
 
         def learnt(each: int) -> Subspace:
             layers = [self.frames[index][each] for index in sure]
@@ -200,6 +207,10 @@ class Batch:
         poses, scores = matcher.best_of(frames, proposals)
         if self.options.search:
             matcher.rescue(frames, poses, scores, doubtful_score(usual))
+        moved = distance(poses, self.poses[lost], self.setting.size).max() > frames[0][level].step
+        if moved or scores.min() < least_score(usual):
+            self.subspaces.clear()
+            self.estimate = None
         self.poses[lost] = poses
         return scores
 
@@ -236,8 +247,7 @@ class Batch:
                 step, descent = self.descend(
                     nearest(self.recentred(descent.poses), count, self.setting.size), level
                 )
-            self.poses[good], self.subspaces[level] = descent.poses, step.subspace
-            self.history = descent.history
+            self._adopt(step, descent, level)
             if level == self.level - 1 and level > last:
                 self._reconsider(step, level)
             report(level)

@@ -7,13 +7,10 @@ import numpy as np
 
 from .impulses import median
 from .pyramid import pooled
+from .running import evenly
 
 _CELL = 4
 _AGREEING = 15  # times the distance between frames that surely agree
-
-
-def even_spread(count: int, most: int) -> np.ndarray:
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
 def median_model(frames: np.ndarray, trust: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -26,7 +23,7 @@ def median_model(frames: np.ndarray, trust: np.ndarray) -> tuple[np.ndarray, np.
     bright = seen & (np.abs(typical) >= np.abs(typical).mean() / 2) & (typical != 0)
     gains = masked_median(values / np.where(typical == 0, 1, typical), bright, 1)
     gains = np.where(bright.any(axis=1) & (gains > 1e-3), gains, 1).astype(np.float32)
-    chosen = even_spread(count, 25)
+    chosen = evenly(range(count), 25)
     levelled = frames[chosen] / gains[chosen, None, None, None]
     seen = np.broadcast_to(_agreeing(levelled.mean(axis=1), trust[chosen] > 0.3)[:, None], levelled.shape)
     middle = masked_median(levelled, seen, 0)

@@ -43,7 +43,7 @@ def decompose(
     options: Options,
     run: Run,
 ) -> Decomposition:
-    """`stack` is (n, channels, height, width), and is used up. One of the user's units measures `unit` in it."""
+    """Uses up `stack`, (n, channels, height, width). One of the user's units measures `unit` in it."""
     roughness = np.ones(trust.shape[1:], np.float32)
     if options.method != "tfm-ttp":
         return _by_rival(_still_problem(stack, trust > 0.5, unit), roughness, unitary, options)

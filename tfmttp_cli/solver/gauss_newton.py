@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from .flows import Flows
-from .groups import Size, exponential
+from .groups import Size, exponential, middle_of
 from .impulses import median
 from .problem import Method, Problem, Solution
 from .pyramid import Grid, Layer, gradients, warp_all
@@ -66,7 +66,7 @@ def gauss_newton(
             return Descent(poses, history, True)
         delta = np.nan_to_num(step.delta)
         if hold_pose:
-            delta = delta - _middle(delta)
+            delta = delta - middle_of(delta)
         if stop.relative is None:
             pace = _pace(pace, delta, last)
         last = delta
@@ -82,11 +82,6 @@ def gauss_newton(
         if done:
             return Descent(poses, history, True)
     return Descent(poses, history, False)
-
-
-def _middle(delta: np.ndarray) -> np.ndarray:
-    ordered = np.sort(delta, axis=0)
-    return (ordered[(len(delta) - 1) // 2] + ordered[len(delta) // 2]) / 2
 
 
 def _pace(pace: np.ndarray, delta: np.ndarray, last: np.ndarray) -> np.ndarray:

@@ -105,11 +105,17 @@ def nearest(matrices: np.ndarray, count: int, size: Size) -> np.ndarray:
     return result
 
 
+def middle_of(values: np.ndarray) -> np.ndarray:
+    """The median along the first axis, without the slow import that NumPy's own makes."""
+    ordered = np.sort(values, axis=0)
+    return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+
+
 def middle_pose(matrices: np.ndarray, count: int, size: Size) -> np.ndarray:
     """The median of (n, 3, 3) transforms, entry by entry about the frame's centre, as a group member."""
     to_centre = translation(*centre(size))
     centred = np.linalg.inv(to_centre) @ matrices @ to_centre
-    median = np.median(centred / centred[:, 2:, 2:], axis=0)
-    if np.linalg.det(median) < 0.25 * np.median(np.linalg.det(centred / centred[:, 2:, 2:])):
+    median = middle_of(centred / centred[:, 2:, 2:])
+    if np.linalg.det(median) < 0.25 * middle_of(np.linalg.det(centred / centred[:, 2:, 2:])):
         median = centred[0]  # turns all round the circle have no middle
     return nearest((to_centre @ median @ np.linalg.inv(to_centre))[None], count, size)[0]

@@ -41,7 +41,7 @@ def impulse_values(plane: np.ndarray, known: np.ndarray) -> tuple[float, ...]:
     if not frequent or not ordinary.any():
         return ()
     deviation = np.abs(plane - cv2.medianBlur(cv2.medianBlur(plane, 3), 3))
-    usual = median(thinned(deviation[ordinary]))
+    usual = median(thinned(deviation)[thinned(ordinary)])
     found = []
     for value, hit in frequent:
         lone = hit & (_count_around(hit, 3) <= 2)
@@ -75,6 +75,8 @@ def without_impulses(
 
 def spikes(plane: np.ndarray, noise: float) -> np.ndarray:
     """Hot, dead and struck pixels. Whatever came through a lens also lifts the pixels beside it."""
+    if plane.size == 1:
+        return np.zeros(plane.shape, bool)  # it has no neighbours
     middle = cv2.medianBlur(plane, 3)
     highest, lowest = cv2.dilate(plane, _RING), cv2.erode(plane, _RING)
     margin = np.float32(4 * noise)

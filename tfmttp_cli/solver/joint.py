@@ -6,7 +6,7 @@ coefficient a frame. X, Y and S then have closed forms, and only Δτ is left to
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -17,7 +17,7 @@ from .factors import leading_svd
 from .flows import Flows
 from .gauss_newton import Step
 from .groups import Size
-from .pyramid import Grid, Layer, gradients, tall, warp_all
+from .pyramid import Grid, Layer, Warped, gradients, tall, warp_all
 from .running import Run, blocks, gram
 from .subspace import Subspace
 
@@ -56,7 +56,7 @@ def error_weights(
     squares = residual * residual
     squares *= trust
     energy, cover = (cv2.pyrDown(tall(part)).reshape(count, -1) for part in (squares, trust))
-    energy /= cover + np.float32(1e-3)
+    energy = energy / (cover + np.float32(1e-3))
     stride = (energy.shape[1] // 300) | 1
     values = energy[:, ::stride]
     order = np.argsort(values, axis=1)
@@ -72,20 +72,25 @@ def error_weights(
 
 
 class JointStep:
-    """Steps for one set of frames on one level. Given a `subspace` it keeps that, and else learns one."""
+    """Steps for one set of frames on one level. Given a `subspace` it keeps that, and else learns one.
+
+    The first step or sweep must be at the `poses` that it was made with.
+    """
 
     def __init__(
         self, layers: Sequence[Layer], poses: np.ndarray, setting: Setting, subspace: Subspace | None = None
     ) -> None:
         self.layers, self.setting, self.size = layers, setting, setting.size
         self.learning = subspace is None
-        self.subspace = mean_subspace(layers, poses, setting.run) if subspace is None else subspace
-        self.grid = self.subspace.grid
-        self.coefficients = np.zeros((len(layers), len(self.subspace.slices)))
+        self.grid = Grid.around(layers, poses) if subspace is None else subspace.grid
         self.cleaned = np.empty((len(layers), *self.grid.shape), np.float32)
         self.weight = np.empty_like(self.cleaned)
-        self.usual = np.ones(len(layers))
         self.blocks = blocks(len(layers), self.grid.area)
+        self.subspace = subspace or _mean(
+            lambda block: self._warp(block, poses[block]), len(layers), self.grid, setting.run
+        )
+        self.coefficients = np.zeros((len(layers), len(self.subspace.slices)))
+        self.usual = np.ones(len(layers))
         self.flows = Flows(self.grid, self.size, 8)
         self.fresh = True
 
@@ -100,8 +105,8 @@ class JointStep:
         if self.learning and len(self.subspace.slices) > 1 and count:
             delta += self._shared_motion(pull, delta)
         # Smoothing makes about eight pixels share one draw of the noise.
-        spread = np.sqrt(8 * self.usual * np.einsum("naa->n", inverse))
-        return Step(delta, float(self.usual.mean()), spread)
+        self.spread = np.sqrt(8 * self.usual * np.einsum("naa->n", inverse))
+        return Step(delta, float(self.usual.mean()), self.spread)
 
     def sweep(self, poses: np.ndarray) -> None:
         """Warp the frames, update S, and then X, Y and U."""
@@ -114,12 +119,15 @@ class JointStep:
         if self.learning:
             self._learn(*sums)
 
+    def _warp(self, block: slice, poses: np.ndarray) -> Warped:
+        return warp_all(self.layers[block], poses, self.grid, out=(self.cleaned[block], self.weight[block]))
+
     def _separate(self, block: slice, poses: np.ndarray, slope: np.ndarray) -> np.ndarray:
         """Leave in `cleaned` a block of frames, with L in place of what is missing or in error."""
         subspace = self.subspace
-        frames, weight = warp_all(
-            self.layers[block], poses, self.grid, out=(self.cleaned[block], self.weight[block])
-        )
+        frames, weight = self.cleaned[block], self.weight[block]
+        if not (self.fresh and self.learning):  # or they lie there from taking the mean
+            self._warp(block, poses)
         if not self.learning:
             weight *= subspace.seen
         coefficients = subspace.regress(frames, weight) if self.fresh else self.coefficients[block]
@@ -226,10 +234,13 @@ def learnt_subspace(layers: Sequence[Layer], poses: np.ndarray, setting: Setting
 def mean_subspace(layers: Sequence[Layer], poses: np.ndarray, run: Run, seen_by: int = 2) -> Subspace:
     """The mean frame, as a model with one slice."""
     grid = Grid.around(layers, poses, seen_by)
+    return _mean(lambda block: warp_all(layers[block], poses[block], grid), len(layers), grid, run)
 
+
+def _mean(warp: Callable[[slice], Warped], count: int, grid: Grid, run: Run) -> Subspace:
     def totals(block: slice) -> np.ndarray:
-        frames, trust = warp_all(layers[block], poses[block], grid)
+        frames, trust = warp(block)
         return np.array([np.einsum("nhw,nhw->hw", frames, trust), trust.sum(axis=0)])
 
-    total, cover = reduce(np.add, run(totals, blocks(len(layers), grid.area)))
+    total, cover = reduce(np.add, run(totals, blocks(count, grid.area)))
     return Subspace.covering(grid, total / (cover + np.float32(1e-3)), np.ones(1), cover)

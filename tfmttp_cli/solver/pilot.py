@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .consensus import even_spread, median_model
+from .consensus import median_model
 from .impulses import median, noise_level
 from .patches import find_patches, pooled_energy, recurring, usual_energies
 from .pyramid import pooled
-from .running import Run, blocks, gram
+from .running import Run, blocks, evenly, gram
 from .unitary import data_unitary
 
 _MOST_SLICES = 64
@@ -57,13 +57,13 @@ class _Search:
     def each_block(self, work: Callable[[slice], None]) -> None:
         list(self.run(work, self.blocks))
 
-    def low_rank(self, block: slice | np.ndarray) -> np.ndarray:
+    def low_rank(self, block: slice | list[int]) -> np.ndarray:
         return np.dot(self.coefficients[block], self.slices).reshape(-1, *self.frames.shape[1:])
 
     def measure_roughness(self) -> None:
         """Edges, bright spots and moving lips are noisier than the rest, and so is what changes a lot."""
         if self.count >= 5 and self.given is None:
-            chosen = even_spread(self.count, 25)
+            chosen = evenly(range(self.count), 25)
             trust = self.trust[chosen]
             residual = self.frames[chosen] - self.low_rank(chosen)
             energy = pooled_energy(residual, trust)

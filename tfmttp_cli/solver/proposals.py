@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import cv2
@@ -10,11 +11,12 @@ import numpy as np
 from .groups import centre, project, scaling, translation
 from .judging import CHANCE, equalised
 from .pyramid import Grid, Layer, root_mean_square, warp_all
+from .running import blocks
 from .subspace import Subspace
 
 _LEAST_OVERLAP = 0.2
 _RIVAL_PEAK = 0.8  # a repeating pattern has several peaks of nearly one height
-_TURNS = np.radians(np.arange(10, 360, 10))
+_TURNS = range(10, 360, 10)  # degrees
 
 
 class Correlator:
@@ -27,37 +29,49 @@ class Correlator:
             cv2.getOptimalDFTSize(max(side + 2 * more // 3, more))
             for side, more in zip(self.grid.shape, reach[::-1], strict=True)
         )
-        picture = equalised(subspace.slices[:1], subspace.seen[None])[0]
+        picture = equalised(subspace.slices[:1], subspace.seen[None])
         self.picture, self.energy, self.seen = (
-            self._spectrum(a) for a in (picture, picture * picture, subspace.seen)
+            self._spectra(part) for part in (picture, picture * picture, subspace.seen[None])
         )
         self.area = float(subspace.seen.sum())
 
-    def _spectrum(self, image: np.ndarray) -> np.ndarray:
-        padded = np.zeros(self.shape, np.float32)
-        padded[: image.shape[0], : image.shape[1]] = image
-        return cv2.dft(padded, nonzeroRows=image.shape[0])
+    def _spectra(self, images: np.ndarray) -> list[np.ndarray]:
+        padded = np.zeros((len(images), *self.shape), np.float32)
+        padded[:, : images.shape[1], : images.shape[2]] = images
+        return [cv2.dft(image, nonzeroRows=images.shape[1]) for image in padded]
 
     @staticmethod
-    def _correlate(model: np.ndarray, frame: np.ndarray) -> np.ndarray:
-        return cv2.idft(
-            cv2.mulSpectrums(model, frame, 0, conjB=True), flags=cv2.DFT_SCALE | cv2.DFT_REAL_OUTPUT
+    def _correlate(model: list[np.ndarray], frames: list[np.ndarray], least: float = -np.inf) -> np.ndarray:
+        products = (cv2.mulSpectrums(model[0], frame, 0, conjB=True) for frame in frames)
+        found = np.array([cv2.idft(each, flags=cv2.DFT_SCALE | cv2.DFT_REAL_OUTPUT) for each in products])
+        return np.clip(found, least, np.inf, out=found)
+
+    def _surfaces(self, layers: Sequence[Layer], poses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each layer's score at every shift, and its pose at no shift."""
+        step = self.grid.step
+        centres = np.array([centre(layer.size) for layer in layers])
+        middles = project(np.linalg.inv(poses), centres[:, None])[:, 0] / step
+        poses = poses @ np.array([translation(*at * step) for at in np.rint(middles - centre(self.reach))])
+        frames, trust = warp_all(layers, poses, Grid(0, 0, self.reach, step))
+        pictures, inside = equalised(frames, trust), self._spectra(trust)
+        overlap = self._correlate(self.seen, inside, 1)
+        energies = self._correlate(self.energy, inside, 1e-3)
+        energies *= self._correlate(self.seen, self._spectra(pictures * pictures), 1e-3)
+        scores = self._correlate(self.picture, self._spectra(pictures)) / np.sqrt(energies)
+        scores -= np.float32(CHANCE) / np.sqrt(overlap)
+        scores[overlap < _LEAST_OVERLAP * np.minimum(self.area, trust.sum(axis=(1, 2), keepdims=True))] = -1
+        return scores, poses
+
+    def _shifted(self, pose: np.ndarray, x: int, y: int) -> np.ndarray:
+        x -= self.shape[1] * (x > (self.grid.size[0] + self.shape[1] - self.reach[0]) / 2)
+        y -= self.shape[0] * (y > (self.grid.size[1] + self.shape[0] - self.reach[1]) / 2)
+        return pose @ translation(
+            -(self.grid.left + x) * self.grid.step, -(self.grid.top + y) * self.grid.step
         )
 
     def shifts(self, layer: Layer, pose: np.ndarray, most: int = 5) -> list[tuple[float, np.ndarray]]:
         """The best scores and poses among those that differ from `pose` by a shift, best first."""
-        step = self.grid.step
-        middle = project(np.linalg.inv(pose), centre(layer.size)[None])[0] / step
-        left, top = np.rint(middle - centre(self.reach)).astype(int).tolist()
-        frame, trust = warp_all([layer], pose[None], Grid(left, top, self.reach, step))
-        picture, inside = equalised(frame, trust)[0], self._spectrum(trust[0])
-        overlap = np.maximum(self._correlate(self.seen, inside), 1)
-        energies = np.maximum(self._correlate(self.energy, inside), 1e-3) * np.maximum(
-            self._correlate(self.seen, self._spectrum(picture * picture)), 1e-3
-        )
-        scores = self._correlate(self.picture, self._spectrum(picture)) / np.sqrt(energies)
-        scores -= np.float32(CHANCE) / np.sqrt(overlap)
-        scores[overlap < _LEAST_OVERLAP * min(self.area, float(trust.sum()))] = -1
+        (scores,), (pose,) = self._surfaces([layer], pose[None])
         found: list[tuple[float, np.ndarray]] = []
         for _ in range(most):
             _, best, _, (x, y) = cv2.minMaxLoc(scores)
@@ -66,22 +80,20 @@ class Correlator:
             scores[
                 np.ix_(np.arange(y - 2, y + 3) % self.shape[0], np.arange(x - 2, x + 3) % self.shape[1])
             ] = -1
-            x -= self.shape[1] * (x > (self.grid.size[0] + self.shape[1] - self.reach[0]) / 2)
-            y -= self.shape[0] * (y > (self.grid.size[1] + self.shape[0] - self.reach[1]) / 2)
-            moved = translation((left - self.grid.left - x) * step, (top - self.grid.top - y) * step)
-            found.append((best, pose @ moved))
+            found.append((best, self._shifted(pose, x, y)))
         return found
 
     def turns(self, layer: Layer, pose: np.ndarray) -> list[np.ndarray]:
         """The two best poses when the frame may also have turned, by any angle."""
-        about = translation(*centre(layer.size))
+        turns = np.tile(np.eye(3), (len(_TURNS), 1, 1))
+        turns[:, :2] = [cv2.getRotationMatrix2D(centre(layer.size).tolist(), -angle, 1) for angle in _TURNS]
         found = []
-        for angle in _TURNS:
-            turn = np.array(
-                [[np.cos(angle), -np.sin(angle), 0], [np.sin(angle), np.cos(angle), 0], [0, 0, 1]]
-            )
-            found += self.shifts(layer, about @ turn @ np.linalg.inv(about) @ pose, most=1)
-        return [pose for _, pose in sorted(found, key=lambda pair: -pair[0])[:2]]
+        for block in blocks(len(turns), self.shape[0] * self.shape[1]):
+            tried = turns[block] @ pose
+            for scores, turned in zip(*self._surfaces([layer] * len(tried), tried), strict=True):
+                _, best, _, (x, y) = cv2.minMaxLoc(scores)
+                found.append((best, turned, x, y))
+        return [self._shifted(*peak[1:]) for peak in sorted(found, key=lambda peak: -peak[0])[:2]]
 
 
 @dataclass(frozen=True)

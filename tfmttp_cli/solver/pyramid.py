@@ -23,6 +23,9 @@ _SMOOTH_BLUR = 2.4
 _FADE = 0.05  # of a side
 _TWICE = scaling(2)
 
+Warped = tuple[np.ndarray, np.ndarray]
+"""Frames and their trust, each (n, height, width)."""
+
 
 @dataclass(frozen=True)
 class Layer:
@@ -88,8 +91,8 @@ def warp_all(
     poses: np.ndarray,
     grid: Grid,
     extend: bool = False,
-    out: tuple[np.ndarray, np.ndarray] | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
+    out: Warped | None = None,
+) -> Warped:
     """The layers and their trust as seen on `grid`. Outside a frame is 0, or with `extend` its edge."""
     frames, trust = out or np.empty((2, len(layers), *grid.shape), np.float32)
     maps = scaling(1 / grid.step) @ poses @ grid.to_model

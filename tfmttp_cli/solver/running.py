@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+T = TypeVar("T")
 Run = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 """A `map` that keeps the order, such as a thread pool's."""
 
@@ -18,6 +19,13 @@ def blocks(count: int, pixels: int) -> list[slice]:
     """`count` frames of `pixels` each, in runs that are worth one task."""
     length = max(1, round(_BLOCK_PIXELS / pixels))
     return [slice(start, min(start + length, count)) for start in range(0, count, length)]
+
+
+def evenly(items: Sequence[T], most: int) -> list[T]:
+    """At most `most` of the items, evenly from the first to the last."""
+    if len(items) <= most:
+        return list(items)
+    return [items[index * (len(items) - 1) // max(most - 1, 1)] for index in range(most)]
 
 
 def gram(rows: np.ndarray, run: Run) -> np.ndarray:

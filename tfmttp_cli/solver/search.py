@@ -13,8 +13,9 @@ from .joint import JointStep, Setting, mean_subspace
 from .judging import against_model
 from .proposals import Correlator, Features
 from .pyramid import Layer
-from .running import blocks
+from .running import blocks, evenly
 from .subspace import Subspace
+from .verdicts import LUCKY_SCORE
 
 Pyramid = Sequence[Layer]
 """One frame's layers, finest first."""
@@ -90,7 +91,10 @@ class Matcher:
     def best_of(
         self, frames: Sequence[Pyramid], proposals: list[list[np.ndarray]]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each frame's best pose once refined, and its score: −1 if nothing was proposed."""
+        """Each frame's best pose once refined, and its score: −1 if nothing was proposed.
+
+        The first proposal stands unless another does better than luck.
+        """
         best, best_scores = np.tile(np.eye(3), (len(frames), 1, 1)), np.full(len(frames), -1.0)
         owners = [index for index, found in enumerate(proposals) for _ in found]
         everything = [pose for found in proposals for pose in found]
@@ -102,7 +106,7 @@ class Matcher:
                 count = min(self.count, 6 if level == self.level else 4)  # few pixels cannot tell a shear
                 poses = gauss_newton(step, poses, count, Stop(5, 0.15), hold_pose=False).poses
             for owner, pose, score in zip(owners[block], poses, self.scores(tried, poses), strict=True):
-                if score > best_scores[owner]:
+                if score > best_scores[owner] and (score > LUCKY_SCORE or best_scores[owner] == -1):
                     best[owner], best_scores[owner] = pose, score
         return best, best_scores
 
@@ -111,11 +115,13 @@ class Matcher:
         for propose in self.wider_searches:
             waiting = np.flatnonzero(scores < enough)
             probes = np.zeros(len(waiting), bool)
-            probes[np.linspace(0, len(waiting) - 1, min(len(waiting), _PROBES)).astype(int)] = True
+            probes[evenly(range(len(waiting)), _PROBES)] = True
             for chosen in (waiting[probes], waiting[~probes]):
+                if not chosen.size:
+                    break
                 some = [frames[index] for index in chosen]
                 found, found_scores = self.best_of(some, propose(some, poses[chosen]))
-                better = found_scores > np.maximum(scores[chosen] + 0.05, 0.6 * enough)
+                better = found_scores > np.maximum(scores[chosen] + 0.05, max(0.6 * enough, LUCKY_SCORE))
                 poses[chosen[better]], scores[chosen[better]] = found[better], found_scores[better]
                 if not (found_scores[better] >= enough).any():
                     break

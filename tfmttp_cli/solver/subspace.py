@@ -32,6 +32,8 @@ class Subspace:
         return self.slices.reshape(len(self.slices), -1)
 
     def predict(self, coefficients: np.ndarray) -> np.ndarray:
+        if len(self.slices) == 1:  # BLAS is slow at an outer product
+            return coefficients.astype(np.float32)[..., None] * self.slices
         return np.dot(coefficients.astype(np.float32), self.rows).reshape(-1, *self.grid.shape)
 
     def regress(self, frames: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -1,0 +1,43 @@
+"""How well a level fixes the poses. On a smooth, noisy picture a coarser level can know them better."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .groups import Size, nearest
+from .impulses import median
+from .joint import JointStep
+from .pyramid import gradients
+
+_DROWNED = 0.25
+
+
+@dataclass(frozen=True)
+class Estimate:
+    poses: np.ndarray
+    count: int
+    variance: float
+    """Of the usual frame's pose, up to a factor that all levels share."""
+    noise_share: float
+    """How much of the energy in the model's gradients is the frames' own noise."""
+
+    @classmethod
+    def of(cls, step: JointStep, poses: np.ndarray, count: int) -> Estimate:
+        middle = slice(len(poses) // 2, len(poses) // 2 + 1)
+        across, down, residual = step.linearise(middle)
+        noise = np.square(gradients(residual)).sum() / max(len(poses) - 1, 1)
+        energy = np.vdot(across * across + down * down, step.weight[middle])
+        share = min(float(noise / (energy + 1e-30)), 0.95)
+        variance = (median(step.spread) * step.grid.step / (1 - share)) ** 2
+        return cls(poses, count, variance + 1e-30, share)
+
+    def steadied_by(self, coarser: Estimate | None, size: Size) -> np.ndarray:
+        """The poses, averaged with the coarser level's if noise has drowned the detail on this one."""
+        if coarser is None or self.noise_share < _DROWNED:
+            return self.poses
+        if (coarser.count, len(coarser.poses)) != (self.count, len(self.poses)):
+            return self.poses
+        trust = self.variance / (self.variance + coarser.variance)
+        return nearest(self.poses + trust * (coarser.poses - self.poses), self.count or 8, size)
