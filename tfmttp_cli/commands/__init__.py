@@ -78,7 +78,9 @@ def main() -> None:
     # sums depend on the machine's cores. The libraries read these settings once, as they load.
     os.environ.update(dict.fromkeys(_THREAD_SETTINGS, "1"))
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    atexit.register(gc.freeze)  # a last search for garbage would take a tenth of the start-up's time
+    # Searching the freshly loaded modules for garbage, and again at exit, would add a fifth to the start-up.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         cli(prog_name="tfmttp")
     except SystemExit as end:

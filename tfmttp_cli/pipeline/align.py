@@ -19,7 +19,7 @@ from ..files.transforms import Transforms, write_transforms
 from ..files.writing import layer_files, make_layer, summary_suffix, write_image
 from ..options import Options, named_files
 from .job import Job
-from .memory import MB, Budget
+from .memory import MB, Budget, keep_freed_memory
 from .plan import stored_bytes
 from .progress import Progress
 from .resume import finished_run, resumable
@@ -70,6 +70,8 @@ def align_files(inputs: Sequence[Path], options: Options, settings: Settings, pr
         # Under a set budget, nothing is spare until the canvas is known.
         foreseen = options.canvas == "input" or settings.memory is None
         keep = foreseen and decoded <= _MOST_KEPT and budget.hold(decoded, run.needs())
+    if keep and settings.memory is None and not any(map(budget.is_tight, run.needs())):
+        keep_freed_memory()
     progress.detail(
         f"{len(run.plan.frames)} frames, {len(run.plan.motion_sample())} of them in the sample; "
         f"up to {budget.jobs} threads and {budget.limit // MB}MB."

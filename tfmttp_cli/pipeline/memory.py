@@ -14,6 +14,7 @@ from ..files.machine import cpu_count, memory_size
 MB = 10**6
 _INTERPRETER = 130 * MB  # with every library that a run can load
 _FRAME_RECORD = 3000
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _THREAD = 8 * MB  # its stack, BLAS's buffer, and what the allocator holds back for it
 
 
@@ -72,6 +73,13 @@ class Budget:
     def is_tight(self, need: Need) -> bool:
         """Whether another stage as large as this one would not fit beside it."""
         return self.held + 2 * need.using(self.jobs, self.jobs) > self.limit
+
+
+def keep_freed_memory() -> None:
+    """glibc hands a frame's working arrays back at once, and faulting them in again costs up to a tenth."""
+    if sys.platform == "linux" and (tune := getattr(ctypes.CDLL(None), "mallopt", None)):
+        tune(_M_MMAP_THRESHOLD, 32 * MB)
+        tune(_M_TRIM_THRESHOLD, 64 * MB)
 
 
 def release_freed_memory() -> None:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _MOST_PIXELS = 1_400_000
 _SHORTEST_SIDE = 64
+_FEW_SPIKES = 5e-4  # so few are only repaired: a map of trust would cost more time than it is worth
 LARGEST_CANVAS = 3.0
 """The model of a drifting batch may cover this many frames' area before it loses its finest level."""
 
@@ -91,7 +92,8 @@ def make_guide(image: np.ndarray, shrink: int, options: Options, used: np.ndarra
     grey = fill_holes(grey - np.float32(middle), known)
     noise = noise_level(grey, known)
     if options.sensor_defects and (struck := spikes(grey, noise) & known).any():
-        known &= ~struck
+        if np.count_nonzero(struck) > _FEW_SPIKES * struck.size:
+            known &= ~struck
         grey = replaced(grey, struck, cv2.medianBlur(grey, 3))
     trust = None if known.all() else known.astype(np.float32)
     for _ in range(shrink.bit_length() - 1):

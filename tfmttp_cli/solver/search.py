@@ -49,34 +49,28 @@ class Matcher:
         subspace = self.subspace_on(level)
         return level, Features.of(subspace.slices[0], subspace.seen, subspace.grid.to_model)
 
-    def _each(
-        self,
-        propose: Callable[[Pyramid, np.ndarray], list[np.ndarray]],
-        frames: Sequence[Pyramid],
-        poses: np.ndarray,
-    ) -> list[list[np.ndarray]]:
+    def by_shift(self, frames: Sequence[Pyramid], poses: np.ndarray) -> list[list[np.ndarray]]:
+        correlator = self._correlator(self.level, square=False)
+
         def some(block: slice) -> list[list[np.ndarray]]:
-            return [propose(frame, pose) for frame, pose in zip(frames[block], poses[block], strict=True)]
+            pairs = zip(frames[block], poses[block], strict=True)
+            return [
+                [found for _, found in correlator.shifts(frame[self.level], pose)] for frame, pose in pairs
+            ]
 
         parts = self.setting.run(some, blocks(len(frames), 4 * self.subspaces[self.level].grid.area))
         return [found for part in parts for found in part]
 
-    def by_shift(self, frames: Sequence[Pyramid], poses: np.ndarray) -> list[list[np.ndarray]]:
-        correlator = self._correlator(self.level, square=False)
-        return self._each(
-            lambda frame, pose: [found for _, found in correlator.shifts(frame[self.level], pose)],
-            frames,
-            poses,
-        )
-
     def by_turn(self, frames: Sequence[Pyramid], poses: np.ndarray) -> list[list[np.ndarray]]:
         level = max(self.subspaces)
         correlator = self._correlator(level, square=True)
-        return self._each(lambda frame, pose: correlator.turns(frame[level], pose), frames, poses)
+        return list(
+            self.setting.run(lambda at: correlator.turns(frames[at][level], poses[at]), range(len(frames)))
+        )
 
     def by_features(self, frames: Sequence[Pyramid], poses: np.ndarray) -> list[list[np.ndarray]]:
         level, features = self._features
-        return self._each(lambda frame, _: features.pose_of(frame[level], self.count), frames, poses)
+        return list(self.setting.run(lambda frame: features.pose_of(frame[level], self.count), frames))
 
     @property
     def wider_searches(self) -> list[Callable[[Sequence[Pyramid], np.ndarray], list[list[np.ndarray]]]]:
