@@ -19,7 +19,7 @@ def equalised(frames: np.ndarray, trust: np.ndarray) -> np.ndarray:
     frames = frames * trust
     energy = pooled(frames * frames, 7)
     floor = 0.1 * energy.sum(axis=(1, 2), keepdims=True) / (trust.sum(axis=(1, 2), keepdims=True) + 1e-6)
-    return frames / np.sqrt(energy + floor + np.float32(1e-12))
+    return frames / np.sqrt(np.abs(energy) + floor + np.float32(1e-12))  # a running sum can dip under 0
 
 
 def correlations(first: np.ndarray, second: np.ndarray) -> np.ndarray:
