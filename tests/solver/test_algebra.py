@@ -25,15 +25,15 @@ def test_the_named_transforms_are_scipys():
 
 
 @seeded
-@given(seeds, sides, sides, sides, unitaries)
-def test_the_algebra_is_that_of_block_diagonal_matrices(seed, count, rows, columns, make):
+@given(seeds, sides, sides, sides, st.integers(1, 4), unitaries)
+def test_the_algebra_is_that_of_block_diagonal_matrices(seed, count, rows, columns, inner, make):
     random, unitary = np.random.default_rng(seed), make(count)
-    left, right = random.normal(size=(count, rows, 1)), random.normal(size=(count, 1, columns))
+    left, right = random.normal(size=(count, rows, inner)), random.normal(size=(count, inner, columns))
     both = tensor.product(left, right, unitary)
     blocks = block_diagonal(both, unitary)
     assert np.allclose(blocks, block_diagonal(left, unitary) @ block_diagonal(right, unitary))
     assert np.allclose(block_diagonal(tensor.conjugate_transpose(both, unitary), unitary), blocks.conj().T)
-    assert tensor.multi_rank(both, unitary) == (1,) * count
+    assert tensor.multi_rank(both, unitary) == (min(rows, inner, columns),) * count
     u, values, v = (block_diagonal(part, unitary) for part in tensor.transformed_svd(both, unitary))
     assert np.allclose(u @ values @ v.conj().T, blocks, atol=1e-6)
     assert np.allclose(u.conj().T @ u, np.eye(u.shape[1]), atol=1e-6)

@@ -1,4 +1,4 @@
-"""Whole runs on planted motion, errors and bad frames."""
+"""Whole runs on planted motion and bad frames."""
 
 from pathlib import Path
 
@@ -7,18 +7,12 @@ import pytest
 from scipy import ndimage
 from skimage import data
 
+from tests.support.planted import PICTURE, make
 from tests.support.runs import read_run, tfmttp, write_frames
 from tfmttp_cli import align
-from tfmttp_cli.synthetic.batch import Batch
-from tfmttp_cli.synthetic.recipe import Recipe
 from tfmttp_cli.synthetic.scoring import Scorer
 
-PICTURE = ndimage.gaussian_filter(data.camera(), 1)[::2, ::2]
 CONFIGS = Path(__file__).parents[2] / "configs"
-
-
-def make(picture=PICTURE, **recipe):
-    return Batch([picture], Recipe(**{"frames": 10, "size": (96, 80), "noise": 0.01} | recipe))
 
 
 def worst(batch, matrices):
@@ -59,6 +53,14 @@ def test_hard_batches_are_aligned(name):
     result = moves(batch.frames())
     assert {frame.status for frame in result.frames} == {"ok"}
     assert worst(batch, result.matrices) < 0.15
+
+
+@pytest.mark.parametrize("seed", [4, 9])
+def test_a_half_hidden_frame_is_not_left_in_a_wrong_pose(seed):
+    damage = {"occluders": 0.4, "noise": 0.02, "impulses": 0.05, "seed": seed}
+    picture = ndimage.gaussian_filter(data.camera(), 0.5)
+    batch = make(picture, frames=12, size=(240, 200), transform="affine", shift=8, **damage)
+    assert worst(batch, moves(batch.frames(), transform="affine").matrices) < 0.15
 
 
 def test_gain_and_offset_do_not_matter():
@@ -106,37 +108,37 @@ def test_hot_pixels_and_dust_do_not_pin_the_frames():
     assert worst(batch, moves(frames).matrices) < 0.15
 
 
-@pytest.mark.parametrize("count", [5, 20, 100])
-def test_a_moving_square_is_an_error_and_only_noise_is_left(count):
-    scene = PICTURE[60:140, 80:176] * 0.5
-    frames = scene + np.random.default_rng(0).normal(0, 2, (count, *scene.shape))
-    square = np.zeros(frames.shape, bool)
-    for mask, x in zip(square, np.linspace(5, 80, count).astype(int), strict=True):
-        mask[30:38, x : x + 8] = True
-    frames[square] = 250
-    result = align(frames, sparse="signed")
-    assert np.abs(result.denoised - scene)[square].mean() < 3
-    assert result.sparse[square].min() > 100
-    assert (result.aligned - result.denoised - result.sparse).std() < 2.2
+@pytest.mark.parametrize("fixture", ["aperture", "time stamp"])
+def test_a_mask_frees_the_scene_from_what_is_fixed(fixture, tmp_path):
+    batch = make(shift=5, **SHIFTS)
+    frames, (y, x) = np.array(batch.frames()) // 8 + 100, np.mgrid[:80, :96]
+    fixed = np.hypot(x - 48, y - 40) > 34 if fixture == "aperture" else y > 50
+    frames[:, fixed] = 0 if fixture == "aperture" else data.text()[:80, :96][fixed]
+    write_frames(tmp_path, [~fixed * np.uint8(255)], "mask.png")
+    assert worst(batch, moves(frames, mask=tmp_path / "mask.png").matrices) < 0.15
 
 
-@pytest.mark.parametrize(
-    "keys",
-    [
-        {"lambda_": 1e-6},
-        {"rho": 0.05},
-        {"rank": 3},
-        {"components": 1},
-        {"unitary": "dct"},
-        {"unitary": "dft"},
-        {"p": 1},
-    ],
-)
-def test_each_parameter_reaches_the_solver(keys):
-    frames = np.array(make(light=0.5, occluders=0.05).frames(), float)
-    usual, changed = align(frames, transform="euclidean"), align(frames, transform="euclidean", **keys)
-    assert np.abs(usual.denoised - changed.denoised).max() > 0.1
-    assert max(changed.fit.multi_rank) <= keys.get("rank", 96)
+def test_very_dim_frames_do_not_jump_to_chance_matches():
+    batch = make(PICTURE / 2550 + 0.45, frames=30, size=(160, 160), noise=0.18, **SHIFTS)
+    assert worst(batch, moves(batch.frames(), **SHIFTS).matrices) < 3
+
+
+def test_frames_of_pure_noise_fail_and_stay_put():
+    result = moves(np.random.default_rng(0).normal(size=(10, 64, 64)))
+    assert [frame.status for frame in result.frames].count("failed") >= 8
+    assert np.abs(result.matrices[:, :2, 2]).max() < 5
+
+
+def test_a_smooth_noisy_picture_takes_its_poses_from_a_coarser_level():
+    batch = make(data.cell(), frames=16, size=(200, 200), noise=0.03, depth=16, **SHIFTS)
+    errors = Scorer(moves(batch.frames(), **SHIFTS).matrices, batch.matrices, batch.size).pixel_errors()
+    assert np.median(errors) < 0.1
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("shape", [(1, 1), (1, 9), (3, 3)])
+def test_tiny_frames_give_finite_layers(shape):
+    assert np.isfinite(align(np.random.default_rng(0).random((4, *shape))).denoised).all()
 
 
 @pytest.mark.parametrize("config", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)

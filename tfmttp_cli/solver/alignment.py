@@ -66,10 +66,14 @@ def fit_motion(
     report(1)
     batch.judge()
     report(2)
-    step, converged = batch.refine(lambda level: report(total - level))
-    good = batch.good
-    fit = _joint_summary(step, [guides[index] for index in good], options, converged)
-    if options.method != "tfm-ttp" or not options.joint_step:
+    if options.method == "tfm-ttp" and options.joint_step:
+        step, converged = batch.refine(lambda level: report(total - level))
+        good = batch.good
+        fit = _joint_summary(step, [guides[index] for index in good], options, converged)
+    else:
+        if options.transform == "auto":
+            batch.refine(lambda level: report(total - level))  # only the joint step can choose the group
+        good = batch.good
         batch.poses[good], batch.history, fit = _run_method(batch, guides, origins, unitary)
         batch.subspaces.clear()
         step = batch.descend(batch.poses[good], batch.finest_level(), count=0)[0]

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+import cv2
 import numpy as np
 
 from .flows import Flows
 from .groups import Size, exponential, middle_of
 from .impulses import median
 from .problem import Method, Problem, Solution
-from .pyramid import Grid, Layer, gradients, warp_all
+from .pyramid import Grid, Layer, tall, warp_all
 
 _LONGEST_STEP = 1.5  # grid pixels; the linearisation holds no further
 _SHARE_OF_SPREAD = 0.3
@@ -109,7 +110,9 @@ class MethodStep:
         known[:, [0, -1]] = known[:, :, [0, -1]] = False  # no central difference there
         lengths = np.linalg.norm(frames.reshape(len(frames), -1), axis=1) + np.float32(1e-20)
         frames /= lengths[:, None, None]
-        across, down = gradients(frames)
+        across, down = (  # Scharr's smoothing steadies the frames' own gradients
+            cv2.Scharr(tall(frames), -1, dx, 1 - dx, scale=1 / 32).reshape(frames.shape) for dx in (1, 0)
+        )
         jacobians = Flows(self.grid, self.size, count).jacobians(across, down)
         rows = frames.reshape(len(frames), 1, -1)
         # The derivative of v / ‖v‖ is that of v, less its part along v.

@@ -21,6 +21,7 @@ _SHORTEST_SIDE = 12
 _BLUR = 0.6
 _SMOOTH_BLUR = 2.4
 _FADE = 0.05  # of a side
+_SPLINE_INVERSE = np.array([1, -4, 15, -56, 209, -56, 15, -4, 1]) / 121  # undoes the B-spline's own blur
 _TWICE = scaling(2)
 
 Warped = tuple[np.ndarray, np.ndarray]
@@ -120,7 +121,11 @@ def build_layers(guide: Guide, count: int, smoothing: bool, detail: bool) -> lis
         if level:
             grey = cv2.pyrDown(grey)
             trust = None if trust is None else cv2.pyrDown(trust)
-        image = cv2.GaussianBlur(grey, (5, 5), _BLUR) if smoothing and (detail or level) else grey
+        image, precise = grey, smoothing and level == 0
+        if smoothing and (detail or level):
+            image = cv2.GaussianBlur(grey, (5, 5), _BLUR)
+        elif precise:
+            image = cv2.sepFilter2D(grey, -1, _SPLINE_INVERSE, _SPLINE_INVERSE)
         weight = _border(grey.shape)
         if trust is not None:
             weight = weight * np.clip(2 * cv2.GaussianBlur(trust, (5, 5), 1.0) - 0.6, 0, 1)
@@ -132,9 +137,7 @@ def build_layers(guide: Guide, count: int, smoothing: bool, detail: bool) -> lis
             gain = 1.0
             image = image + np.float32(guide.offset / (guide.contrast or 1))
         unit = gain / (guide.contrast or 1)
-        layers.append(
-            Layer(image, weight, guide.shrink << level, guide.size, unit, smoothing and detail and level == 0)
-        )
+        layers.append(Layer(image, weight, guide.shrink << level, guide.size, unit, precise))
     return layers
 
 
