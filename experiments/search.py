@@ -8,7 +8,7 @@ from .protocol import MIDDLE, NOISES, Cell, Noise
 from .trials import Trials
 
 # A walk is a run of values that leads away from a key's default. It is followed while the error falls.
-_SCALES = ((1.4, 2, 2.8, 4, 8), (0.7, 0.5, 0.35, 0.25))
+_SCALES = ((1.4, 2, 2.8, 4, 8), (0.7, 0.5, 0.35, 0.25, 0.12, 0.06))
 _CONCAVE = {"noise_scale": _SCALES, "lambda_scale": _SCALES, "concavity": ((1,), (0.25, 0))}
 WALKS: dict[str, dict[str, tuple[tuple[Any, ...], ...]]] = {
     "rasl": {"lambda_scale": _SCALES},

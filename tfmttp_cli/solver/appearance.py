@@ -90,7 +90,7 @@ def _view(frame: Placed, size: Size, options: Options, interpolation: str) -> tu
     pose = np.linalg.inv(frame.matrix)
     trust = sample(trust / len(planes), pose, size)
     values = np.array([sample(plane, pose, size, interpolation, cv2.BORDER_REPLICATE) for plane in repaired])
-    return values, np.cbrt(np.abs(trust))
+    return values, np.cbrt(np.abs(trust), out=trust, where=trust < 0.9999)
 
 
 def fit_appearance(
