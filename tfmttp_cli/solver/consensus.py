@@ -7,13 +7,13 @@ import numpy as np
 
 from .impulses import median
 from .pyramid import pooled
-from .running import evenly
+from .running import Run, evenly
 
 _CELL = 4
 _AGREEING = 15  # times the distance between frames that surely agree
 
 
-def median_model(frames: np.ndarray, trust: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def median_model(frames: np.ndarray, trust: np.ndarray, run: Run) -> tuple[np.ndarray, np.ndarray]:
     """Each frame's gain, and the median frame once the gains are taken out."""
     count = len(frames)
     stride = (trust[0].size // 4000) | 1
@@ -25,7 +25,9 @@ def median_model(frames: np.ndarray, trust: np.ndarray) -> tuple[np.ndarray, np.
     gains = np.where(bright.any(axis=1) & (gains > 1e-3), gains, 1).astype(np.float32)
     chosen = evenly(range(count), 25)
     levelled = frames[chosen] / gains[chosen, None, None, None]
-    seen = np.broadcast_to(_agreeing(levelled.mean(axis=1), trust[chosen] > 0.3)[:, None], levelled.shape)
+    seen = np.broadcast_to(
+        _agreeing(levelled.mean(axis=1), trust[chosen] > 0.3, run)[:, None], levelled.shape
+    )
     middle = masked_median(levelled, seen, 0)
     if not (covered := seen.any(axis=0)).all():
         mean = np.einsum("nchw,nhw->chw", frames, trust) / (np.tensordot(gains, trust, 1) + 1e-6)
@@ -43,7 +45,7 @@ def masked_median(values: np.ndarray, seen: np.ndarray, axis: int) -> np.ndarray
     return np.where(count > 0, (low + high) / 2, 0).squeeze(axis)
 
 
-def _agreeing(frames: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def _agreeing(frames: np.ndarray, seen: np.ndarray, run: Run) -> np.ndarray:
     """`seen`, less what is unlike the closest quarter of the frames there.
 
     A median fails where most frames are hidden. But occluders differ, and the rest still agree.
@@ -53,9 +55,13 @@ def _agreeing(frames: np.ndarray, seen: np.ndarray) -> np.ndarray:
         return seen
     size = width // _CELL, height // _CELL
     small = np.array([cv2.resize(frame, size, interpolation=cv2.INTER_AREA) for frame in frames])
-    distances = np.array([pooled(np.square(small - frame), 3) for frame in small])
-    reach = np.sort(distances, axis=1)[:, count // 4]
-    centre = np.take_along_axis(distances, reach.argmin(axis=0)[None, None], 0)[0]
+
+    def distances(frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found = pooled(np.square(small - frame), 3)
+        return found, np.sort(found, axis=0)[count // 4].copy()
+
+    between, reach = map(np.array, zip(*run(distances, small), strict=True))
+    centre = np.take_along_axis(between, reach.argmin(axis=0)[None, None], 0)[0]
     closest = reach.min(axis=0)
     alike = centre <= _AGREEING * np.maximum(closest, median(closest))
     rows, columns = np.arange(height) * size[1] // height, np.arange(width) * size[0] // width

@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 
 from .pyramid import pooled, tall
+from .running import Run
 
 _PATCH_ENERGY = 4.0  # times the usual energy, pooled over 5 × 5 pixels
 _LEAST_AREA = 30  # pooling alone spreads a lone pixel over 25
@@ -37,7 +38,7 @@ def find_patches(energy: np.ndarray, usual: np.ndarray | float) -> np.ndarray:
 
 
 def recurring(
-    patches: np.ndarray, residual: np.ndarray, noise_energy: np.ndarray, scene: np.ndarray
+    patches: np.ndarray, residual: np.ndarray, noise_energy: np.ndarray, scene: np.ndarray, run: Run
 ) -> np.ndarray:
     """The patches whose shape other frames repeat in the same place, as a flashing cell's does.
 
@@ -49,20 +50,24 @@ def recurring(
     count = len(residual)
     detail = scene - cv2.blur(scene, (5, 5))
     largest = max(_LARGE_AREA, scene.size / 100)
-    blobs = []
-    for index in range(count):
+
+    def blobs_in(index: int) -> list[tuple[int, ...]]:
+        blobs: list[tuple[int, ...]] = []
         boxes = (
-            cv2.connectedComponentsWithStats(patches[index].view(np.uint8))[2][1:]
+            cv2.connectedComponentsWithStats(patches[index].view(np.uint8))[2][1:].tolist()
             if patches[index].any()
-            else ()
+            else []
         )
         for left, top, width, height, area in boxes:
             box = np.s_[top : top + height, left : left + width]
             if _LEAST_AREA < area < largest and not _hides(
                 residual[index][box], detail[box] * patches[index][box], noise_energy[index]
             ):
-                blobs.append((int(area), index, int(left), int(top), int(width), int(height)))
+                blobs.append((area, index, left, top, width, height))
         residual[index] = cv2.blur(residual[index], (3, 3))
+        return blobs
+
+    blobs = [blob for some in run(blobs_in, range(count)) for blob in some]
     budget = 8 * patches[0].size  # bounds the time on batches that are full of patches
     for _, index, left, top, width, height in sorted(blobs, reverse=True):
         box = np.s_[top : top + height, left : left + width]

@@ -52,7 +52,7 @@ class _Search:
         self.usual = np.zeros(self.count, np.float32)
         self.roughness = np.ones(trust.shape[1:], np.float32)
         self.misfit = 1.0
-        self.coefficients, self.slices = median_model(frames, trust)
+        self.coefficients, self.slices = median_model(frames, trust, run)
 
     def each_block(self, work: Callable[[slice], None]) -> None:
         list(self.run(work, self.blocks))
@@ -64,24 +64,28 @@ class _Search:
         """Edges, bright spots and moving lips are noisier than the rest, and so is what changes a lot."""
         if self.count >= 5 and self.given is None:
             chosen = evenly(range(self.count), 25)
-            trust = self.trust[chosen]
-            residual = self.frames[chosen] - self.low_rank(chosen)
-            energy = pooled_energy(residual, trust)
-            usual = np.maximum(usual_energies(energy, trust), self.floor)
-            white = [
-                noise_level(frame[0], seen > 0.9) ** 2
-                for frame, seen in zip(residual[::3], trust[::3], strict=True)
-            ]
+            energy = np.empty((len(chosen), *self.trust.shape[1:]), np.float32)
+            usual, white = np.zeros((2, len(chosen)), np.float32)
+
+            def measure(block: slice) -> None:
+                trust = self.trust[chosen[block]]
+                residual = self.frames[chosen[block]] - self.low_rank(chosen[block])
+                found = pooled_energy(residual, trust)
+                usual[block] = np.maximum(usual_energies(found, trust), self.floor)
+                energy[block] = found / usual[block, None, None]
+                for place in range(-block.start % 3, len(trust), 3):
+                    white[block.start + place] = noise_level(residual[place, 0], trust[place] > 0.9) ** 2
+
+            list(self.run(measure, blocks(len(chosen), self.frames[0].size)))
             # While the slices explain too little, the residual has heavy tails that are no errors.
-            misfit = max(median(usual) / (2 * max(median(np.array(white)), self.floor)), 1)
+            misfit = max(median(usual) / (2 * max(median(white[::3]), self.floor)), 1)
             self.misfit = misfit
             quantile = 0.4 + 0.1 * min(misfit - 1, 1)
-            self.roughness = np.maximum(
-                np.sort(energy / usual[:, None, None], axis=0)[int(quantile * len(chosen))], 1
-            )
+            energy.sort(axis=0)
+            self.roughness = np.maximum(energy[int(quantile * len(chosen))], 1)
             self.roughness *= np.float32(min(misfit, 10) ** 0.5)
             if len(self.slices) > 1:
-                changes = self.slices[1:].reshape(-1, *trust.shape[1:])
+                changes = self.slices[1:].reshape(-1, *energy.shape[1:])
                 change = pooled(np.einsum("khw,khw->hw", changes, changes)[None])[0] / (
                     self.count * self.frames.shape[1]
                 )
@@ -121,7 +125,7 @@ class _Search:
         scene = (
             np.dot(self.coefficients.mean(axis=0), self.slices).reshape(self.frames.shape[1:]).mean(axis=0)
         )
-        self.patches &= ~recurring(self.patches, grey, self.usual, scene)
+        self.patches &= ~recurring(self.patches, grey, self.usual, scene, self.run)
         self.each_block(self.fill)
 
     def learn(self, most: int) -> None:
