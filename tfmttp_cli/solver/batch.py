@@ -14,7 +14,7 @@ from .impulses import median
 from .joint import MOST_SLICES, JointStep, Setting, learnt_subspace, mean_subspace
 from .judging import against_the_rest, disorder
 from .precision import Estimate
-from .pyramid import Grid, Layer, build_layers, level_count
+from .pyramid import SEARCH_AREA, Grid, Layer, build_layers, level_count
 from .running import Run, blocks, evenly
 from .search import Matcher, Pyramid, grow
 from .selection import simplest_group
@@ -29,7 +29,6 @@ _PROBE_FRAMES = 12
 _MOST_WITNESSES = 64
 COARSE_STEPS = 10
 _CERTAIN = 0.45  # if most frames match a mosaic this well, shading has not misled it
-_SEARCH_AREA = 1800
 FINE_PIXELS, COARSE_PIXELS = 0.006, 0.05
 
 
@@ -273,9 +272,11 @@ def _search_level(frames: Sequence[Pyramid]) -> int:
     strength = [
         median(np.array([frame[level].step / frame[level].unit for frame in frames])) for level in levels
     ]
+    if frames[0][0].sharp:
+        strength[0] /= 2  # its blur is still to come, when it is resampled
     usable = [
         level
         for level in levels
-        if frames[0][level].image.size >= _SEARCH_AREA and strength[level] >= 0.5 * max(strength[: level + 1])
+        if frames[0][level].image.size >= SEARCH_AREA and strength[level] >= 0.5 * max(strength[: level + 1])
     ]
     return max(usable, default=0)

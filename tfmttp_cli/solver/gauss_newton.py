@@ -16,7 +16,7 @@ from .problem import Method, Problem, Solution
 from .pyramid import Grid, Layer, tall, warp_all
 
 _LONGEST_STEP = 1.5  # grid pixels; the linearisation holds no further
-_SHARE_OF_SPREAD = 0.3
+_SHARE_OF_SPREAD = 0.25
 _SETTLED_SHARE = 0.9
 _PATIENCE = 10  # steps for which a few stragglers may hold up the batch
 

@@ -25,6 +25,7 @@ MOST_SLICES = 8
 _ERROR_ENERGY = 6.0  # times the usual energy: from there on a residual loses weight
 _SHARED_DAMPING = 0.01
 _SHARED_PACE = 0.8  # filling in lags one step behind, so a whole step would overshoot
+_SHARP_PACE = 0.85  # central differences understate sharp edges, which lengthens a step
 _TINY = np.float32(1e-12)
 
 
@@ -104,6 +105,8 @@ class JointStep:
         delta = -(inverse @ pull[..., None])[..., 0]
         if self.learning and len(self.subspace.slices) > 1 and count:
             delta += self._shared_motion(pull, delta)
+        if self.layers[0].sharp:
+            delta *= _SHARP_PACE
         # Smoothing makes about eight pixels share one draw of the noise.
         self.spread = np.sqrt(8 * self.usual * np.einsum("naa->n", inverse))
         return Step(delta, float(self.usual.mean()), self.spread)

@@ -16,6 +16,8 @@ from .groups import Size, corners, project, scaling, translation
 from .guides import Guide
 from .warp import sample
 
+SEARCH_AREA = 1800
+"""The fewest pixels that tell a match from chance."""
 _SMALLEST_AREA = 450
 _SHORTEST_SIDE = 12
 _BLUR = 0.6
@@ -42,6 +44,8 @@ class Layer:
     """What one of the frame's grey levels measures in `image`."""
     precise: bool
     """Resample through a cubic B-spline: linear interpolation alone is off by up to 0.01 px."""
+    sharp: bool = False
+    """It is precise, and has no blur but the B-spline's."""
 
 
 @dataclass(frozen=True)
@@ -122,9 +126,11 @@ def build_layers(guide: Guide, count: int, smoothing: bool, detail: bool) -> lis
             grey = cv2.pyrDown(grey)
             trust = None if trust is None else cv2.pyrDown(trust)
         image, precise = grey, smoothing and level == 0
-        if smoothing and (detail or level):
+        # The finest level has the B-spline's blur, and needs more only if it must also find the start.
+        sharp = precise and not (detail and (count == 1 or grey.size < 4 * SEARCH_AREA))
+        if smoothing and not sharp:
             image = cv2.GaussianBlur(grey, (5, 5), _BLUR)
-        elif precise:
+        elif sharp and not detail:
             image = cv2.sepFilter2D(grey, -1, _SPLINE_INVERSE, _SPLINE_INVERSE)
         weight = _border(grey.shape)
         if trust is not None:
@@ -137,7 +143,7 @@ def build_layers(guide: Guide, count: int, smoothing: bool, detail: bool) -> lis
             gain = 1.0
             image = image + np.float32(guide.offset / (guide.contrast or 1))
         unit = gain / (guide.contrast or 1)
-        layers.append(Layer(image, weight, guide.shrink << level, guide.size, unit, precise))
+        layers.append(Layer(image, weight, guide.shrink << level, guide.size, unit, precise, sharp))
     return layers
 
 

@@ -13,7 +13,7 @@ _COUNTS = [count for count in PARAMETERS.values() if count]
 _SQUARES = 8
 _MARGIN = 3.0  # times what noise gives, and more for few frames
 _DRAWS = 4
-_NEGLIGIBLE = 0.004  # grid pixels
+_NEGLIGIBLE = 0.012  # grid pixels
 
 
 def simplest_group(step: JointStep, poses: np.ndarray, count: int) -> int:
@@ -36,7 +36,7 @@ def simplest_group(step: JointStep, poses: np.ndarray, count: int) -> int:
     noise = _unexplained(draws - draws.mean(axis=0), inverse, step.usual)
     # Along a mosaic, errors add up from frame to frame, which the squares of one frame cannot show.
     drifted = step.grid.area * step.grid.step**2 > 2 * step.size[0] * step.size[1]
-    floor = (_NEGLIGIBLE * (10 if drifted else 1)) ** 2 * (stiffness / step.usual).sum()
+    floor = (_NEGLIGIBLE * (3 if drifted else 1)) ** 2 * (stiffness / step.usual).sum()
     chosen = _COUNTS[0]
     for simpler, richer in itertools.pairwise(_COUNTS):
         margin = _MARGIN + 10 / np.sqrt(max(len(poses) - 1, 1) * (richer - simpler))
