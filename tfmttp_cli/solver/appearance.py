@@ -15,7 +15,7 @@ from .groups import Size
 from .guides import FrameStats
 from .impulses import median, thinned, without_impulses
 from .parameters import CUTOFF_IN_SIGMAS, given_lambda, noise_of_lambda
-from .patches import find_patches, pooled_energy, usual_energies
+from .patches import find_patches, pooled_cover, pooled_energy, usual_energies
 from .prox import lp_prox, lp_weight
 from .running import Run
 from .unitary import fixed_unitary
@@ -162,6 +162,7 @@ def split(
     rows = appearance.slices.reshape(len(appearance.slices), appearance.slices.shape[1] * height * width)
     view, trust = _view(frame, (width, height), options, "cubic")
     view -= np.float32(appearance.offset)
+    cover = pooled_cover(trust[None], len(view))
     given = options.lambda_ is not None or options.a is not None
     noise = (
         noise_of_lambda(appearance.fit.lambda_, options.p) * frame.stats.norm
@@ -170,7 +171,7 @@ def split(
     )
 
     def errors(low_rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        energy = pooled_energy((view - low_rank)[None], trust[None])
+        energy = pooled_energy((view - low_rank)[None], trust[None], cover)
         if noise is not None:
             usual = np.full_like(trust, noise**2)
         else:

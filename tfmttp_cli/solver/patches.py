@@ -14,10 +14,14 @@ _LARGE_AREA = 600  # two large occluders that overlap would pass for one thing r
 _SAME_SHAPE = 0.8  # a sliding square scores 0.6, and a sliding Gaussian blob 0.71
 
 
-def pooled_energy(residual: np.ndarray, trust: np.ndarray) -> np.ndarray:
+def pooled_energy(residual: np.ndarray, trust: np.ndarray, cover: np.ndarray) -> np.ndarray:
     """The local mean square of (n, channels, height, width) residuals, as (n, height, width)."""
     squares = np.einsum("nchw,nchw->nhw", residual, residual) * trust
-    return pooled(squares) / (residual.shape[1] * pooled(trust) + np.float32(1e-3))
+    return pooled(squares) / cover
+
+
+def pooled_cover(trust: np.ndarray, channels: int) -> np.ndarray:
+    return channels * pooled(trust) + np.float32(1e-3)
 
 
 def usual_energies(energy: np.ndarray, trust: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 
 from .consensus import median_model
 from .impulses import median, noise_level
-from .patches import find_patches, pooled_energy, recurring, usual_energies
+from .patches import find_patches, pooled_cover, pooled_energy, recurring, usual_energies
 from .pyramid import pooled
 from .running import Run, blocks, evenly, gram
 from .unitary import data_unitary
@@ -46,6 +46,10 @@ class _Search:
         self.frames, self.trust, self.floor, self.given, self.run = frames, trust, floor, given, run
         self.count = len(frames)
         self.blocks = blocks(self.count, frames[0].size)
+        self.cover = np.empty_like(trust)
+        self.each_block(
+            lambda block: np.copyto(self.cover[block], pooled_cover(trust[block], frames.shape[1]))
+        )
         self.filled = np.empty_like(frames)
         self.rows = self.filled.reshape(self.count, -1)
         self.patches = np.zeros(trust.shape, bool)
@@ -70,7 +74,7 @@ class _Search:
             def measure(block: slice) -> None:
                 trust = self.trust[chosen[block]]
                 residual = self.frames[chosen[block]] - self.low_rank(chosen[block])
-                found = pooled_energy(residual, trust)
+                found = pooled_energy(residual, trust, self.cover[chosen[block]])
                 usual[block] = np.maximum(usual_energies(found, trust), self.floor)
                 energy[block] = found / usual[block, None, None]
                 for place in range(-block.start % 3, len(trust), 3):
@@ -94,7 +98,7 @@ class _Search:
     def mark(self, block: slice) -> None:
         low_rank, trust = self.low_rank(block), self.trust[block]
         residual = self.frames[block] - low_rank
-        energy = pooled_energy(residual, trust)
+        energy = pooled_energy(residual, trust, self.cover[block])
         self.usual[block] = np.maximum(usual_energies(energy, trust), self.floor)
         # A frame pulls the fit towards itself, which shrinks its usual residual but not its patches.
         leverage = np.minimum(np.square(self.coefficients[block]).sum(axis=1), 0.5) * (len(self.slices) > 1)
