@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from tfmttp_cli import Options
-from tfmttp_cli.solver.appearance import Placed, fit_appearance
 from tfmttp_cli.solver.guides import make_guide
+from tfmttp_cli.solver.split.appearance import Placed, fit_appearance
 from tfmttp_cli.synthetic.batch import Batch
 
 from .columns import DEFAULT, PAPER, Column

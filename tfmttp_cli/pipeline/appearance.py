@@ -13,7 +13,7 @@ from ..files.frames import Picture
 from ..files.store import pack, unpack
 from ..files.transforms import plain_fit, read_fit
 from ..fit import Fit
-from ..solver.appearance import CROP_MARGIN, Appearance, Placed, fit_appearance, split
+from ..solver.split.appearance import CROP_MARGIN, Appearance, Placed, fit_appearance, split
 from ..solver.unitary import without_frames
 from .job import Finding, Job
 from .plan import Plan

@@ -16,11 +16,11 @@ from ..files.frames import Frame, UnreadableError
 from ..files.store import pack, unpack
 from ..files.transforms import plain_fit, read_fit
 from ..fit import Fit
-from ..solver.alignment import fit_motion
 from ..solver.groups import Size
 from ..solver.guides import Guide, make_guide
-from ..solver.model import MotionModel, Pose
-from ..solver.tracking import track
+from ..solver.motion.alignment import fit_motion
+from ..solver.motion.model import MotionModel, Pose
+from ..solver.motion.tracking import track
 from .job import Finding, Job
 from .plan import Plan
 from .workers import Crew, Workers

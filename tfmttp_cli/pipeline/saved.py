@@ -16,8 +16,8 @@ from ..files.transforms import plain_fit, read_fit
 from ..fit import Fit
 from ..options import DECLARED, Options
 from ..options.steering import OutputOptions, SteeringOptions
-from ..solver.appearance import Appearance
-from ..solver.model import MotionModel
+from ..solver.motion.model import MotionModel
+from ..solver.split.appearance import Appearance
 from .appearance import tile_key
 from .canvas import Canvas
 from .motion import MODEL, Motion

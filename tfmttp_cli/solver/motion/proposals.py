@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from .groups import centre, project, scaling, translation
+from ..groups import centre, project, scaling, translation
+from ..pyramid import Grid, Layer, root_mean_square, warp_all
+from ..running import blocks
 from .judging import CHANCE, equalised
-from .pyramid import Grid, Layer, root_mean_square, warp_all
-from .running import blocks
 from .subspace import Subspace
 
 _LEAST_OVERLAP = 0.2

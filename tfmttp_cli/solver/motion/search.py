@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .gauss_newton import Stop, gauss_newton
-from .groups import nearest
+from ..gauss_newton import Stop, gauss_newton
+from ..groups import nearest
+from ..pyramid import Layer
+from ..running import blocks, evenly
 from .joint import JointStep, Setting, mean_subspace
 from .judging import against_model
 from .proposals import Correlator, Features
-from .pyramid import Layer
-from .running import blocks, evenly
 from .subspace import Subspace
 from .verdicts import LUCKY_SCORE
 

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..impulses import median, noise_level
+from ..pyramid import pooled
+from ..running import Run, blocks, evenly, gram
+from ..unitary import data_unitary
 from .consensus import median_model
-from .impulses import median, noise_level
 from .patches import find_patches, pooled_cover, pooled_energy, recurring, usual_energies
-from .pyramid import pooled
-from .running import Run, blocks, evenly, gram
-from .unitary import data_unitary
 
 _MOST_SLICES = 64
 _CHANGE_MISSED = 0.03  # the share of a pixel's real change, in energy, that the slices may miss

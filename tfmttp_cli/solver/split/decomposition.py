@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..fit import Fit
-from .parameters import CUTOFF_IN_SIGMAS, noise_of_lambda, summarise
+from ...fit import Fit
+from ..parameters import CUTOFF_IN_SIGMAS, noise_of_lambda, summarise
+from ..problem import Problem
+from ..rank import noise_edge
+from ..running import Run
+from ..tfm_ttp import QUIETEST_NOISE, TfmTtp, white_noise
+from ..unitary import data_unitary
 from .pilot import run_pilot
-from .problem import Problem
-from .rank import noise_edge
 from .refit import refit
-from .running import Run
-from .tfm_ttp import QUIETEST_NOISE, TfmTtp, white_noise
 from .tones import tone_changes
-from .unitary import data_unitary
 
 if TYPE_CHECKING:
-    from ..options import Options
+    from ...options import Options
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ def decompose(
 def _by_rival(
     problem: Problem, roughness: np.ndarray, unitary: np.ndarray | None, options: Options
 ) -> Decomposition:
-    from .rivals import make_rival
+    from ..rivals import make_rival
 
     solution = make_rival(options, unitary).solve(problem)
     rows = data_unitary(solution.low_rank)

@@ -6,7 +6,7 @@ import itertools
 
 import numpy as np
 
-from .groups import PARAMETERS, Size, generators, nearest
+from ..groups import PARAMETERS, Size, generators, nearest
 from .joint import JointStep
 
 _COUNTS = [count for count in PARAMETERS.values() if count]

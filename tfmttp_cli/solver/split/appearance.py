@@ -9,20 +9,20 @@ from typing import TYPE_CHECKING
 import cv2
 import numpy as np
 
-from ..fit import Fit
+from ...fit import Fit
+from ..groups import Size
+from ..guides import FrameStats
+from ..impulses import median, thinned, without_impulses
+from ..parameters import CUTOFF_IN_SIGMAS, given_lambda, noise_of_lambda
+from ..prox import lp_prox, lp_weight
+from ..running import Run
+from ..unitary import fixed_unitary
+from ..warp import resample, sample
 from .decomposition import decompose
-from .groups import Size
-from .guides import FrameStats
-from .impulses import median, thinned, without_impulses
-from .parameters import CUTOFF_IN_SIGMAS, given_lambda, noise_of_lambda
 from .patches import find_patches, pooled_cover, pooled_energy, usual_energies
-from .prox import lp_prox, lp_weight
-from .running import Run
-from .unitary import fixed_unitary
-from .warp import resample, sample
 
 if TYPE_CHECKING:
-    from ..options import Options
+    from ...options import Options
 
 CROP_MARGIN = 12
 _INDEPENDENT_PARTS = 100  # what the slices miss comes in patches, so a frame is worth this many samples

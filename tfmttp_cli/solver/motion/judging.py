@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .pyramid import Grid, Layer, pooled, warp_all
-from .running import Run, blocks
+from ..pyramid import Grid, Layer, pooled, warp_all
+from ..running import Run, blocks
 from .subspace import Subspace
 
 CHANCE = 6.0

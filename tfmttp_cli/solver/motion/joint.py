@@ -13,12 +13,12 @@ from functools import reduce
 import cv2
 import numpy as np
 
-from .factors import leading_svd
-from .flows import Flows
-from .gauss_newton import Step
-from .groups import Size
-from .pyramid import Grid, Layer, Warped, gradients, tall, warp_all
-from .running import Run, blocks, gram
+from ..factors import leading_svd
+from ..flows import Flows
+from ..gauss_newton import Step
+from ..groups import Size
+from ..pyramid import Grid, Layer, Warped, gradients, tall, warp_all
+from ..running import Run, blocks, gram
 from .subspace import Subspace
 
 MOST_SLICES = 8

@@ -5,9 +5,9 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from .factors import Factors, leading_svd
-from .running import Run
-from .tensor import adjoint, to_transformed
+from ..factors import Factors, leading_svd
+from ..running import Run
+from ..tensor import adjoint, to_transformed
 from .wiener import wiener
 
 Pair = tuple[np.ndarray, np.ndarray]

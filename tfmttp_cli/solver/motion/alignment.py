@@ -8,23 +8,23 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..fit import Fit
+from ...fit import Fit
+from ..gauss_newton import MethodStep, gauss_newton
+from ..groups import PARAMETERS, nearest
+from ..guides import Guide
+from ..impulses import median
+from ..parameters import choose_constants, given_lambda, summarise
+from ..problem import Method
+from ..running import Run
+from ..tfm_ttp import TfmTtp
+from ..unitary import fixed_unitary, without_frames
 from .batch import Batch, centred, pyramids
-from .gauss_newton import MethodStep, gauss_newton
-from .groups import PARAMETERS, nearest
-from .guides import Guide
-from .impulses import median
 from .joint import JointStep
 from .judging import qualities
 from .model import MotionModel, Pose, group_name
-from .parameters import choose_constants, given_lambda, summarise
-from .problem import Method
-from .running import Run
-from .tfm_ttp import TfmTtp
-from .unitary import fixed_unitary, without_frames
 
 if TYPE_CHECKING:
-    from ..options import Options
+    from ...options import Options
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ def _run_method(
         if options.method == "tfm-ttp":
             method = TfmTtp(options, unitary, given_lambda(options, max(size), len(good)), batch.setting.run)
         else:
-            from .rivals import make_rival
+            from ..rivals import make_rival
 
             method = make_rival(options, unitary)
         step = MethodStep([frame[level] for frame in frames], norms, size, method)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from .pyramid import pooled, tall
-from .running import Run
+from ..pyramid import pooled, tall
+from ..running import Run
 
 _PATCH_ENERGY = 4.0  # times the usual energy, pooled over 5 × 5 pixels
 _LEAST_AREA = 30  # pooling alone spreads a lone pixel over 25

@@ -7,22 +7,22 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .gauss_newton import Descent, Stop, gauss_newton
-from .groups import PARAMETERS, Size, centre, distance, middle_pose, nearest, translation
-from .guides import LARGEST_CANVAS, Guide
-from .impulses import median
+from ..gauss_newton import Descent, Stop, gauss_newton
+from ..groups import PARAMETERS, Size, centre, distance, middle_pose, nearest, translation
+from ..guides import LARGEST_CANVAS, Guide
+from ..impulses import median
+from ..pyramid import SEARCH_AREA, Grid, Layer, build_layers, level_count
+from ..running import Run, blocks, evenly
 from .joint import MOST_SLICES, JointStep, Setting, learnt_subspace, mean_subspace
 from .judging import against_the_rest, disorder
 from .precision import Estimate
-from .pyramid import SEARCH_AREA, Grid, Layer, build_layers, level_count
-from .running import Run, blocks, evenly
 from .search import Matcher, Pyramid, grow
 from .selection import simplest_group
 from .subspace import Subspace
 from .verdicts import BLANK, LUCKY_SCORE, UNMATCHED, doubtful_score, least_score
 
 if TYPE_CHECKING:
-    from ..options import Options
+    from ...options import Options
 
 _SLIGHT_BEND = 2.0  # pixels
 _PROBE_FRAMES = 12

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .groups import Size, nearest
-from .impulses import median
+from ..groups import Size, nearest
+from ..impulses import median
+from ..pyramid import gradients
 from .joint import JointStep
-from .pyramid import gradients
 
 _DROWNED = 0.25
 

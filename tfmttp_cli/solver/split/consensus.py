@@ -5,9 +5,9 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from .impulses import median
-from .pyramid import pooled
-from .running import Run, evenly
+from ..impulses import median
+from ..pyramid import pooled
+from ..running import Run, evenly
 
 _CELL = 4
 _AGREEING = 15  # times the distance between frames that surely agree

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..impulses import thinned
 from .consensus import masked_median
-from .impulses import thinned
 
 _MOST_FRAMES = 9
 _KNOTS = 48

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..gauss_newton import Stop, gauss_newton
+from ..groups import PARAMETERS, nearest
+from ..guides import Guide
 from .batch import COARSE_PIXELS, COARSE_STEPS, FINE_PIXELS, centred, pyramids
-from .gauss_newton import Stop, gauss_newton
-from .groups import PARAMETERS, nearest
-from .guides import Guide
 from .joint import JointStep, Setting
 from .judging import qualities
 from .model import MotionModel, Pose
@@ -18,7 +18,7 @@ from .search import Matcher
 from .verdicts import BLANK, UNMATCHED, doubtful_score, least_score
 
 if TYPE_CHECKING:
-    from ..options import Options
+    from ...options import Options
 
 
 def track(
