@@ -32,7 +32,7 @@ def draw(trials: Trials, columns: list[Column]) -> Figure:
             record = trials.journal.recall(
                 column, "Algorithm 2", batch.frames(), partial(_descent, column, batch)
             )
-            excess = record["history"][:-1] / record["history"][-1] - 1
+            excess = np.maximum(record["history"][:-1] / record["history"][-1] - 1, 1e-7)  # float32's limit
             inner.semilogy(
                 np.arange(len(excess)) + 1, excess, ".-", color=line.get_color(), label=column.name
             )
