@@ -77,12 +77,15 @@ class Budget:
 
 def keep_freed_memory() -> None:
     """glibc hands a frame's working arrays back at once, and faulting them in again costs up to a tenth."""
-    if sys.platform == "linux" and (tune := getattr(ctypes.CDLL(None), "mallopt", None)):
-        tune(_M_MMAP_THRESHOLD, 32 * MB)
-        tune(_M_TRIM_THRESHOLD, 64 * MB)
+    _tell_glibc("mallopt", _M_MMAP_THRESHOLD, 32 * MB)
+    _tell_glibc("mallopt", _M_TRIM_THRESHOLD, 64 * MB)
 
 
 def release_freed_memory() -> None:
     """glibc keeps what a thread freed for that thread, so that one stage's peak would add to the next's."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
+    _tell_glibc("malloc_trim", 0)
+
+
+def _tell_glibc(name: str, *arguments: int) -> None:
+    if sys.platform == "linux" and (function := getattr(ctypes.CDLL(None), name, None)):
+        function(*arguments)

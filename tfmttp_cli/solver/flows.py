@@ -18,7 +18,7 @@ class Flows:
         radius = np.hypot(*size) / np.sqrt(12)
         to_model = translation(*centre(size)) @ scaling(radius)
         algebra = np.linalg.inv(to_model) @ generators(count, size) @ to_model * radius
-        self.count = count
+        self.count, self._row_stride = count, grid.row_stride
         self.table = np.zeros((count, 2, 3, 3))
         for axis in (0, 1):
             for (j, i), column in (((0, 1), 0), ((1, 0), 1), ((0, 0), 2)):
@@ -45,8 +45,9 @@ class Flows:
         moments = np.stack([self._moments(across * residual), self._moments(down * residual)], axis=1)
         return moments[..., :3, :3].reshape(-1, 18) @ self.table.reshape(-1, 18).T
 
-    def normal(self, across: np.ndarray, down: np.ndarray, weight: np.ndarray, stride: int = 1) -> np.ndarray:
-        """JᵀWJ for each frame, (n, m, m), from every `stride`-th row."""
+    def normal(self, across: np.ndarray, down: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """JᵀWJ for each frame, (n, m, m). On a large grid, from only some of the rows."""
+        stride = self._row_stride
         across, down, weight = (part[:, ::stride] for part in (across, down, weight))
         weighted = across * weight
         terms = [weighted * across, weighted * down, down * weight * down]

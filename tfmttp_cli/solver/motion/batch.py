@@ -194,7 +194,7 @@ class Batch:
 
         def learnt(each: int) -> Subspace:
             layers = [self.frames[index][each] for index in sure]
-            return learnt_subspace(layers, self.poses[sure], self.setting, sweeps=2)
+            return learnt_subspace(layers, self.poses[sure], self.setting)
 
         matcher = Matcher(learnt, level, len(self.frames[0]), self.count, self.setting)
         frames = [self.frames[index] for index in lost]
@@ -262,7 +262,7 @@ class Batch:
             if level < self.finest_level():
                 self.subspaces[level] = mean_subspace(self.layers(level), poses, self.setting.run)
             else:
-                self.subspaces[level] = learnt_subspace(self.layers(level), poses, self.setting, sweeps=2)
+                self.subspaces[level] = learnt_subspace(self.layers(level), poses, self.setting)
         return tuple(self.subspaces[level] for level in sorted(self.subspaces))
 
 

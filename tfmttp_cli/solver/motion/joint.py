@@ -50,7 +50,7 @@ def error_weights(
     """
     count, height, width = trust.shape
     if height % 2 or width % 2:
-        # Frames are halved as one tall image, so each needs even sides.
+        # Frames are halved as one tall image, so each needs even sides. A saved model's may be odd.
         even = [np.pad(part, ((0, 0), (0, height % 2), (0, width % 2))) for part in (residual, trust)]
         weight, usual = error_weights(even[0], even[1], slope, p, error_energy)
         return weight[:, :height, :width], usual
@@ -193,8 +193,7 @@ class JointStep:
 
     def _normal_equations(self, block: slice) -> tuple[np.ndarray, np.ndarray]:
         across, down, residual = self.linearise(block)
-        normal = self.flows.normal(across, down, self.weight[block], self.grid.row_stride)
-        return self.flows.project(across, down, residual), normal
+        return self.flows.project(across, down, residual), self.flows.normal(across, down, self.weight[block])
 
     def _shared_motion(self, pull: np.ndarray, delta: np.ndarray) -> np.ndarray:
         """Newton's step for the motion that follows the frames' coefficients.
@@ -226,10 +225,10 @@ class JointStep:
         return _SHARED_PACE * patterns @ (shared - patterns.T @ delta)
 
 
-def learnt_subspace(layers: Sequence[Layer], poses: np.ndarray, setting: Setting, sweeps: int) -> Subspace:
+def learnt_subspace(layers: Sequence[Layer], poses: np.ndarray, setting: Setting) -> Subspace:
     """The model of frames that stay where they are."""
     step = JointStep(layers, poses, setting)
-    for _ in range(sweeps):
+    for _ in range(2):
         step.sweep(poses)
     return step.subspace
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import cv2
@@ -29,9 +28,9 @@ class Correlator:
             cv2.getOptimalDFTSize(max(side + 2 * more // 3, more))
             for side, more in zip(self.grid.shape, reach[::-1], strict=True)
         )
-        picture = equalised(subspace.slices[:1], subspace.seen[None])
-        self.picture, self.energy, self.seen = (
-            self._spectra(part) for part in (picture, picture * picture, subspace.seen[None])
+        picture = equalised(subspace.slices[:1], subspace.seen[None])[0]
+        self.picture, self.energy, self.seen = self._spectra(
+            np.array([picture, picture * picture, subspace.seen])
         )
         self.area = float(subspace.seen.sum())
 
@@ -41,22 +40,20 @@ class Correlator:
         return [cv2.dft(image, nonzeroRows=images.shape[1]) for image in padded]
 
     @staticmethod
-    def _correlate(model: list[np.ndarray], frames: list[np.ndarray], least: float = -np.inf) -> np.ndarray:
-        products = (cv2.mulSpectrums(model[0], frame, 0, conjB=True) for frame in frames)
-        found = np.array([cv2.idft(each, flags=cv2.DFT_SCALE | cv2.DFT_REAL_OUTPUT) for each in products])
-        return np.clip(found, least, np.inf, out=found)
+    def _correlate(model: np.ndarray, frames: list[np.ndarray]) -> np.ndarray:
+        products = (cv2.mulSpectrums(model, frame, 0, conjB=True) for frame in frames)
+        return np.array([cv2.idft(each, flags=cv2.DFT_SCALE | cv2.DFT_REAL_OUTPUT) for each in products])
 
-    def _surfaces(self, layers: Sequence[Layer], poses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each layer's score at every shift, and its pose at no shift."""
+    def _surfaces(self, layer: Layer, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each of the poses, the layer's score at every shift, and the pose at no shift."""
         step = self.grid.step
-        centres = np.array([centre(layer.size) for layer in layers])
-        middles = project(np.linalg.inv(poses), centres[:, None])[:, 0] / step
+        middles = project(np.linalg.inv(poses), centre(layer.size)[None])[:, 0] / step
         poses = poses @ np.array([translation(*at * step) for at in np.rint(middles - centre(self.reach))])
-        frames, trust = warp_all(layers, poses, Grid(0, 0, self.reach, step))
+        frames, trust = warp_all([layer] * len(poses), poses, Grid(0, 0, self.reach, step))
         pictures, inside = equalised(frames, trust), self._spectra(trust)
-        overlap = self._correlate(self.seen, inside, 1)
-        energies = self._correlate(self.energy, inside, 1e-3)
-        energies *= self._correlate(self.seen, self._spectra(pictures * pictures), 1e-3)
+        overlap = self._correlate(self.seen, inside).clip(1, np.inf)
+        energies = self._correlate(self.energy, inside).clip(1e-3, np.inf)
+        energies *= self._correlate(self.seen, self._spectra(pictures * pictures)).clip(1e-3, np.inf)
         scores = self._correlate(self.picture, self._spectra(pictures)) / np.sqrt(energies)
         scores -= np.float32(CHANCE) / np.sqrt(overlap)
         scores[overlap < _LEAST_OVERLAP * np.minimum(self.area, trust.sum(axis=(1, 2), keepdims=True))] = -1
@@ -71,7 +68,7 @@ class Correlator:
 
     def shifts(self, layer: Layer, pose: np.ndarray, most: int = 5) -> list[tuple[float, np.ndarray]]:
         """The best scores and poses among those that differ from `pose` by a shift, best first."""
-        (scores,), (pose,) = self._surfaces([layer], pose[None])
+        (scores,), (pose,) = self._surfaces(layer, pose[None])
         found: list[tuple[float, np.ndarray]] = []
         for _ in range(most):
             _, best, _, (x, y) = cv2.minMaxLoc(scores)
@@ -89,8 +86,7 @@ class Correlator:
         turns[:, :2] = [cv2.getRotationMatrix2D(centre(layer.size).tolist(), -angle, 1) for angle in _TURNS]
         found = []
         for block in blocks(len(turns), self.shape[0] * self.shape[1]):
-            tried = turns[block] @ pose
-            for scores, turned in zip(*self._surfaces([layer] * len(tried), tried), strict=True):
+            for scores, turned in zip(*self._surfaces(layer, turns[block] @ pose), strict=True):
                 _, best, _, (x, y) = cv2.minMaxLoc(scores)
                 found.append((best, turned, x, y))
         return [self._shifted(*peak[1:]) for peak in sorted(found, key=lambda peak: -peak[0])[:2]]

@@ -21,6 +21,7 @@ def pooled_energy(residual: np.ndarray, trust: np.ndarray, cover: np.ndarray) ->
 
 
 def pooled_cover(trust: np.ndarray, channels: int) -> np.ndarray:
+    """The divisor of `pooled_energy`, which stays the same while the residual changes."""
     return channels * pooled(trust) + np.float32(1e-3)
 
 

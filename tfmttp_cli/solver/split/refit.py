@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import cv2
 import numpy as np
 
@@ -27,6 +29,12 @@ def refit(
     def in_column_space(index: int) -> Pair:
         return _unshrunk(leading_svd(factors.left[index], 0)[0], slices[index], edge)
 
+    def refitted(fit: Callable[[int], Pair]) -> Factors:
+        pairs = run(fit, range(len(slices)))
+        return Factors.of(factors.unitary, dict(zip(factors.live, pairs, strict=True)), factors.shape)
+
+    if not free_rank:
+        return refitted(in_column_space)
     scene = np.matmul(*in_column_space(0))
 
     def filtered(index: int) -> Pair:
@@ -41,8 +49,7 @@ def refit(
         left, values, right = leading_svd(wiener(matrix, estimate, noise), edge / 20 if index else 0)
         return left, values[:, None] * right
 
-    pairs = run(filtered if free_rank else in_column_space, range(len(slices)))
-    return Factors.of(factors.unitary, dict(zip(factors.live, pairs, strict=True)), factors.shape)
+    return refitted(filtered)
 
 
 def _unshrunk(basis: np.ndarray, matrix: np.ndarray, edge: float) -> Pair:

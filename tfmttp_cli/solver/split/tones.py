@@ -23,16 +23,16 @@ def tone_changes(frames: np.ndarray, trust: np.ndarray) -> np.ndarray | None:
     if len(places) < _KNOTS * _LEAST_SAMPLES:
         return None
     planes = frames.reshape(count, channels, -1)
-    curves = [_Curves(planes[:, channel, places]) for channel in range(channels)]
     samples = planes[..., places]
-    scene = np.array([each.scene(samples[:, channel], True) for channel, each in enumerate(curves)])
+    curves = [_Curves(samples[:, channel]) for channel in range(channels)]
+    scene = np.array([each.sampled_scene for each in curves])
     toned = np.stack([each.toned(plane) for each, plane in zip(curves, scene, strict=True)], axis=1)
     gains = (toned * scene).sum(axis=(1, 2), keepdims=True) / ((scene * scene).sum() + 1e-30)
     if 2 * np.median(np.abs(samples - toned)) >= np.median(np.abs(samples - gains * scene)):
         return None
-    changes = np.empty_like(planes)
+    changes, seen = np.empty_like(planes), trust.reshape(count, -1) > 0.3
     for channel, each in enumerate(curves):
-        plane = each.scene(planes[:, channel], trust.reshape(count, -1) > 0.3)
+        plane = each.scene(planes[:, channel], seen)
         changes[:, channel] = each.toned(plane) - gains[:, 0] * plane
     return changes.reshape(frames.shape)
 
@@ -43,7 +43,7 @@ class _Curves:
     def __init__(self, samples: np.ndarray) -> None:
         self.quantiles = np.quantile(samples, np.linspace(0, 1, 4 * _KNOTS), axis=1).T
         # An occluder bends a frame's quantiles, but not its median at each level of the scene.
-        scene = self.scene(samples, True)
+        scene = self.sampled_scene = self.scene(samples, True)
         ordered = np.vstack([scene, samples])[:, np.argsort(scene)]
         ends = np.linspace(-1, 1, _KNOTS + 1)[1:-1]
         cuts = np.clip((np.sin(ends * np.pi / 2) + 1) / 2 * len(scene), 1, len(scene) - 1).astype(int)
