@@ -65,6 +65,7 @@ def fit_motion(
     origins[batch.good] = batch.start()
     report(1)
     batch.judge()
+    batch.scrutinise()
     report(2)
     if options.method == "tfm-ttp" and options.joint_step:
         step, converged = batch.refine(lambda level: report(total - level))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..gauss_newton import Descent, Stop, gauss_newton
-from ..groups import PARAMETERS, Size, centre, distance, middle_pose, nearest, translation
+from ..groups import PARAMETERS, Size, centre, distance, middle_pose, nearest, project, translation
 from ..guides import LARGEST_CANVAS, Guide
 from ..impulses import median
 from ..pyramid import SEARCH_AREA, Grid, Layer, build_layers, level_count
@@ -16,6 +16,7 @@ from ..running import Run, blocks, evenly
 from .joint import MOST_SLICES, JointStep, Setting, learnt_subspace, mean_subspace
 from .judging import against_the_rest, disorder
 from .precision import Estimate
+from .scrutiny import LUCKY_EVIDENCE, fine_level, levelled_pair, regrow
 from .search import Matcher, Pyramid, grow
 from .selection import simplest_group
 from .subspace import Subspace
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from ...options import Options
 
 _SLIGHT_BEND = 2.0  # pixels
+_LEAP = 0.25  # of the diagonal, from one frame to the next
 _PROBE_FRAMES = 12
 _MOST_WITNESSES = 64
 COARSE_STEPS = 10
@@ -69,6 +71,8 @@ class Batch:
         self.subspaces: dict[int, Subspace] = {}
         self.history: list[float] = []
         self.usual_score = 1.0
+        self.unsure: list[int] = []
+        self.scrutinised = False
         self.estimate: Estimate | None = None
 
     @property
@@ -155,10 +159,45 @@ class Batch:
         self._adopt(step, descent, self.level)
         self.usual_score, doubtful = self._doubtful(step)
         scores = self._search_again(doubtful, self.level, self.usual_score)
+        self.unsure = doubtful[scores < 0.8 * self.usual_score].tolist()
         if self.options.verdicts:
             self.reasons |= dict.fromkeys(
                 doubtful[scores < least_score(self.usual_score)].tolist(), UNMATCHED
             )
+
+    def scrutinise(self) -> None:
+        """Search again on a finer level if the frames agree poorly, or if some are lost or have leapt."""
+        level = fine_level(self.frames[0])
+        tried = [index for index in range(len(self.frames)) if self.reasons.get(index) != BLANK]
+        if not (self.count and self.options.search and level < self.level and len(tried) > 1):
+            return
+        size, poses, starts = self.setting.size, self.poses[tried], self.starts[tried]
+        places = project(np.linalg.inv(poses) @ starts, centre(size)[None])[:, 0]
+        leaps = np.linalg.norm(np.diff(places, axis=0), axis=1) > _LEAP * np.hypot(*size)
+        leapt = np.append(leaps, False) | np.append(False, leaps)
+        suspects = [place for place, index in enumerate(tried) if leapt[place] or index in self.unsure]
+        if not suspects and self.usual_score >= _CERTAIN:
+            return
+        frames = list(self.setting.run(lambda index: levelled_pair(self.frames[index], level), tried))
+        found = regrow(frames, poses, starts, suspects, self.count, self.setting)
+        if found is None:
+            return
+        layers = [frame[0] for frame in frames]
+        if disorder(layers, found[0]) >= disorder(layers, poses):
+            return
+        self.poses[tried], evidence = found
+        self.level, self.scrutinised, self.estimate = level, True, None
+        self.subspaces.clear()
+        usual = median(evidence)
+        for index, each in zip(tried, evidence, strict=True):
+            if each >= 0.35 * usual:
+                self.reasons.pop(index, None)
+            elif each < min(0.2 * usual, LUCKY_EVIDENCE) and self.options.verdicts:
+                self.reasons[index] = UNMATCHED
+        self.poses = self.poses @ self.middle(self.poses[self.good])
+        step, descent = self.descend(self.poses[self.good], level, 5)
+        self._adopt(step, descent, level)
+        self.usual_score = self._doubtful(step)[0]
 
     def _adopt(self, step: JointStep, descent: Descent, level: int) -> None:
         coarser, self.estimate = self.estimate, Estimate.of(step, descent.poses, self.count)
@@ -247,7 +286,7 @@ class Batch:
                     nearest(self.recentred(descent.poses), count, self.setting.size), level
                 )
             self._adopt(step, descent, level)
-            if level == self.level - 1 and level > last:
+            if level == self.level - 1 and level > last and not self.scrutinised:
                 self._reconsider(step, level)
             report(level)
             if level > last:

@@ -17,9 +17,9 @@ CHANCE = 6.0
 def equalised(frames: np.ndarray, trust: np.ndarray) -> np.ndarray:
     """Frames of about even local contrast, so that area decides a match and not one bright speck."""
     frames = frames * trust
-    energy = pooled(frames * frames, 7)
+    energy = np.abs(pooled(frames * frames, 7))  # a running sum can dip under 0
     floor = 0.1 * energy.sum(axis=(1, 2), keepdims=True) / (trust.sum(axis=(1, 2), keepdims=True) + 1e-6)
-    return frames / np.sqrt(np.abs(energy) + floor + np.float32(1e-12))  # a running sum can dip under 0
+    return frames / np.sqrt(energy + floor + np.float32(1e-12))
 
 
 def correlations(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import cv2
@@ -90,6 +91,37 @@ class Correlator:
                 _, best, _, (x, y) = cv2.minMaxLoc(scores)
                 found.append((best, turned, x, y))
         return [self._shifted(*peak[1:]) for peak in sorted(found, key=lambda peak: -peak[0])[:2]]
+
+
+def voted_pose(subspace: Subspace, layer: Layer, pose: np.ndarray, degrees: float) -> list[np.ndarray]:
+    """The pose, if there is one, on which most patches of the layer agree when each is matched alone.
+
+    An occluder spoils only its own patches, and a patch forgives the slight turn that a frame does not.
+    """
+    step, size = layer.step, layer.image.shape[::-1]
+    side = max(int(np.sqrt(layer.image.size) / 6), 12)
+    if side + 4 > min(*size, *subspace.grid.size):
+        return []
+    middle = project(np.linalg.inv(pose), centre(layer.size)[None])[0]
+    turn = np.vstack([cv2.getRotationMatrix2D(middle.tolist(), degrees, 1), [0, 0, 1]])
+    pose = pose @ turn @ translation(*middle - centre(layer.size))
+    (view,), (trust,) = warp_all([layer], pose[None], Grid(0, 0, size, step))
+    view, model = view * trust, subspace.slices[0] * subspace.seen
+    places = (np.linspace(2, each - side - 2, max(2, int(1.2 * each / side))).astype(int) for each in size)
+    pairs = []
+    for left, top in itertools.product(*places):
+        scores = cv2.matchTemplate(model, view[top : top + side, left : left + side], cv2.TM_CCORR)
+        for _ in range(2):
+            x, y = cv2.minMaxLoc(scores)[3]
+            scores[max(y - 3, 0) : y + 4, max(x - 3, 0) : x + 4] = -np.inf
+            pairs.append(((x, y), (left, top)))
+    source, target = np.swapaxes(pairs, 0, 1) + (side - 1) / 2
+    matrix, _ = cv2.estimateAffinePartial2D(
+        project(subspace.grid.to_model, source), target * step, ransacReprojThreshold=side / 8 * step
+    )
+    if matrix is None or not 0.4 < np.linalg.det(matrix[:, :2]) < 2.5:
+        return []
+    return [pose @ np.vstack([matrix, [0, 0, 1]])]
 
 
 @dataclass(frozen=True)
