@@ -16,7 +16,7 @@ from ..running import Run, blocks, evenly
 from .joint import MOST_SLICES, JointStep, Setting, learnt_subspace, mean_subspace
 from .judging import against_the_rest, disorder
 from .precision import Estimate
-from .scrutiny import LUCKY_EVIDENCE, fine_level, levelled_pair, regrow
+from .scrutiny import LUCKY_EVIDENCE, Review, fine_level, levelled_pair
 from .search import Matcher, Pyramid, grow
 from .selection import simplest_group
 from .subspace import Subspace
@@ -179,13 +179,12 @@ class Batch:
         if not suspects and self.usual_score >= _CERTAIN:
             return
         frames = list(self.setting.run(lambda index: levelled_pair(self.frames[index], level), tried))
-        found = regrow(frames, poses, starts, suspects, self.count, self.setting)
-        if found is None:
-            return
+        review = Review(frames, poses, starts, self.count, self.setting)
+        review.run(suspects)
         layers = [frame[0] for frame in frames]
-        if disorder(layers, found[0]) >= disorder(layers, poses):
+        if not review.moved or disorder(layers, review.poses) >= disorder(layers, poses):
             return
-        self.poses[tried], evidence = found
+        self.poses[tried], evidence = review.poses, review.evidence
         self.level, self.scrutinised, self.estimate = level, True, None
         self.subspaces.clear()
         usual = median(evidence)

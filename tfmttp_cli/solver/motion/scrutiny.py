@@ -26,7 +26,8 @@ from .subspace import Subspace
 LUCKY_EVIDENCE = 0.015
 _FINE_AREA = 12_000
 _PROBES = 6
-_SURE, _FAIR = 0.7, 0.5  # shares of the usual evidence
+_FOLDS = 4
+_SURE, _FAIR = 0.8, 0.5  # shares of the usual evidence
 _GAIN = 1.1  # by which another pose must be better
 _TURNS = (-15, 15, -30, 30)  # degrees
 _MOST_ROUNDS = 8
@@ -109,64 +110,78 @@ class Scrutineer:
         return best, most
 
 
-def regrow(
-    frames: Sequence[Pyramid],
-    poses: np.ndarray,
-    starts: np.ndarray,
-    suspects: Sequence[int],
-    count: int,
-    setting: Setting,
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """Poses and their evidence from a new mosaic; None if it moves none of the frames that it tries first."""
-    seed = _seed(frames, poses, suspects, setting)
-    poses = poses @ np.linalg.inv(poses[seed]) @ starts[seed]
-    evidence, members = np.zeros(len(frames)), np.array([seed])
+class Review:
+    """A batch's poses under scrutiny. `frames` are levelled pairs."""
 
-    def place(chosen: Sequence[int], enough: float) -> bool:
-        """Whether a frame has moved."""
-        model = _mosaic([frames[index] for index in members], poses[members], count, setting)
+    def __init__(
+        self, frames: Sequence[Pyramid], poses: np.ndarray, starts: np.ndarray, count: int, setting: Setting
+    ) -> None:
+        self.frames, self.poses, self.starts = frames, poses.copy(), starts
+        self.count, self.setting = count, setting
+        self.evidence = np.zeros(len(frames))
+        self.moved = False
+
+    def run(self, suspects: Sequence[int]) -> None:
+        """Grow the batch anew if a few frames fit one of them better than they do now, and check each."""
+        everyone = list(range(len(self.frames)))
+        trusted = [index for index in everyone if index not in suspects] or everyone
+        seed = self._seed(evenly(trusted, 5))
+        self.poses = self.poses @ np.linalg.inv(self.poses[seed]) @ self.starts[seed]
+        probes = evenly([index for index in everyone if index != seed], _PROBES)
+        if self._place(probes, [seed], 1):
+            trusted = self._grow(seed, float(np.sort(self.evidence[probes])[-1 - len(probes) // 4]))
+        for _ in range(2):
+            if not self._check(trusted):
+                break
+            trusted = np.flatnonzero(self.evidence >= _FAIR * median(self.evidence)).tolist()
+
+    def _mosaic(self, members: Sequence[int]) -> Scrutineer:
+        levels = zip(*(self.frames[index] for index in members), strict=True)
+        means = [mean_subspace(each, self.poses[members], self.setting.run, seen_by=1) for each in levels]
+        return Scrutineer(means, self.count, self.setting)
+
+    def _seed(self, some: Sequence[int]) -> int:
+        def support(index: int) -> float:
+            model = self._mosaic([index])
+            return sum(model.evidence(self.frames[each], self.poses[each]) for each in some if each != index)
+
+        return max(some, key=support)
+
+    def _place(self, chosen: Sequence[int], members: Sequence[int], enough: float) -> bool:
+        """Match frames to the mosaic of `members`, and say whether one has moved."""
+        model, before = self._mosaic(members), self.poses.copy()
 
         def one(index: int) -> tuple[np.ndarray, float]:
-            beside = members[np.abs(members - index).argmin()]
-            hint = starts[index] @ np.linalg.inv(starts[beside]) @ poses[beside]
-            return model.place(frames[index], poses[index], hint, enough)
+            beside = min(members, key=lambda member: abs(member - index))
+            hint = self.starts[index] @ np.linalg.inv(self.starts[beside]) @ before[beside]
+            return model.place(self.frames[index], before[index], hint, enough)
 
-        before = poses[chosen]
-        for index, found in zip(chosen, list(setting.run(one, chosen)), strict=True):
-            poses[index], evidence[index] = found
-        return bool((distance(before, poses[chosen], setting.size) > 4 * frames[0][0].step).any())
+        for index, found in zip(chosen, self.setting.run(one, chosen), strict=True):
+            self.poses[index], self.evidence[index] = found
+        moved = distance(before, self.poses, self.setting.size).max() > 4 * self.frames[0][0].step
+        self.moved |= bool(moved)
+        return bool(moved)
 
-    others = [index for index in range(len(frames)) if index != seed]
-    probes = sorted({*evenly(others, _PROBES), *evenly(suspects, _PROBES)} - {seed})
-    if not place(probes, 1):
-        return None
-    usual = float(np.sort(evidence[probes])[-1 - len(probes) // 4])
-    for _ in range(_MOST_ROUNDS):
-        waiting = [index for index in range(len(frames)) if index not in members]
-        if not waiting:
-            break
-        place(waiting, _SURE * usual)
-        joining = [index for index in waiting if evidence[index] >= _FAIR * usual]
-        if not joining:
-            break
-        members = np.array([*members, *joining])
-    # The mosaic is clearer now than the seed was, and its occluders have faded.
-    place(range(len(frames)), -1)
-    place(range(len(frames)), _SURE * median(evidence[members]))
-    return poses, evidence
+    def _grow(self, seed: int, usual: float) -> list[int]:
+        members = [seed]
+        for _ in range(_MOST_ROUNDS):
+            waiting = [index for index in range(len(self.frames)) if index not in members]
+            self._place(waiting, members, _SURE * usual)
+            members += (joining := [index for index in waiting if self.evidence[index] >= _FAIR * usual])
+            if len(joining) in (0, len(waiting)):
+                break
+        return members
 
-
-def _mosaic(frames: Sequence[Pyramid], poses: np.ndarray, count: int, setting: Setting) -> Scrutineer:
-    levels = zip(*frames, strict=True)
-    return Scrutineer([mean_subspace(each, poses, setting.run, seen_by=1) for each in levels], count, setting)
-
-
-def _seed(frames: Sequence[Pyramid], poses: np.ndarray, suspects: Sequence[int], setting: Setting) -> int:
-    """Of a few frames, the one that agrees best with the others as they stand."""
-    some = evenly([index for index in range(len(frames)) if index not in suspects] or range(len(frames)), 5)
-
-    def support(index: int) -> float:
-        model = _mosaic([frames[index][:1]], poses[[index]], 0, setting)
-        return sum(model.evidence(frames[other], poses[other]) for other in some if other != index)
-
-    return max(some, key=support)
+    def _check(self, members: Sequence[int]) -> bool:
+        """Search again for the frames with the least evidence, and say whether one has moved."""
+        # A frame must be no part of its own model, or it would match wherever it lay.
+        folds = [range(len(self.frames))[first::_FOLDS] for first in range(min(_FOLDS, len(self.frames)))]
+        models = [[index for index in members if index not in fold] or list(members) for fold in folds]
+        for fold, witnesses in zip(folds, models, strict=True):
+            self._place(fold, witnesses, -1)
+        enough, moved = _SURE * median(self.evidence), False
+        for fold, witnesses in zip(folds, models, strict=True):
+            weak = sorted((each for each in fold if self.evidence[each] < enough), key=self.evidence.item)
+            while weak and self._place(weak[:2], witnesses, enough):
+                weak, moved = weak[2:], True
+        return moved
