@@ -22,6 +22,7 @@ from .batch import Batch, centred, pyramids
 from .joint import JointStep
 from .judging import qualities
 from .model import MotionModel, Pose, group_name
+from .review import review_start
 
 if TYPE_CHECKING:
     from ...options import Options
@@ -65,7 +66,7 @@ def fit_motion(
     origins[batch.good] = batch.start()
     report(1)
     batch.judge()
-    batch.scrutinise()
+    review_start(batch)
     report(2)
     if options.method == "tfm-ttp" and options.joint_step:
         step, converged = batch.refine(lambda level: report(total - level))
@@ -95,6 +96,7 @@ def fit_motion(
         batch.level,
         to_middle,
         batch.usual_score,
+        batch.usual_evidence,
     )
     matrices = to_middle @ np.linalg.inv(batch.poses)
     matrices = nearest(matrices, batch.count or 8, size)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..gauss_newton import Descent, Stop, gauss_newton
-from ..groups import PARAMETERS, Size, centre, distance, middle_pose, nearest, project, translation
+from ..groups import PARAMETERS, Size, centre, distance, middle_pose, nearest, translation
 from ..guides import LARGEST_CANVAS, Guide
 from ..impulses import median
 from ..pyramid import SEARCH_AREA, Grid, Layer, build_layers, level_count
@@ -16,21 +16,19 @@ from ..running import Run, blocks, evenly
 from .joint import MOST_SLICES, JointStep, Setting, learnt_subspace, mean_subspace
 from .judging import against_the_rest, disorder
 from .precision import Estimate
-from .scrutiny import LUCKY_EVIDENCE, Review, fine_level, levelled_pair
 from .search import Matcher, Pyramid, grow
 from .selection import simplest_group
 from .subspace import Subspace
-from .verdicts import BLANK, LUCKY_SCORE, UNMATCHED, doubtful_score, least_score
+from .verdicts import BLANK, LUCKY_SCORE, SURE_SHARE, UNMATCHED, confirming_score, doubtful_score, least_score
 
 if TYPE_CHECKING:
     from ...options import Options
 
 _SLIGHT_BEND = 2.0  # pixels
-_LEAP = 0.25  # of the diagonal, from one frame to the next
 _PROBE_FRAMES = 12
 _MOST_WITNESSES = 64
 COARSE_STEPS = 10
-_CERTAIN = 0.45  # if most frames match a mosaic this well, shading has not misled it
+CERTAIN = 0.45  # if most frames match a mosaic this well, shading has not misled it
 FINE_PIXELS, COARSE_PIXELS = 0.006, 0.05
 
 
@@ -72,7 +70,7 @@ class Batch:
         self.history: list[float] = []
         self.usual_score = 1.0
         self.unsure: list[int] = []
-        self.scrutinised = False
+        self.usual_evidence = 0.0
         self.estimate: Estimate | None = None
 
     @property
@@ -140,7 +138,7 @@ class Batch:
                 return given
         grown, scores = grow(frames, given, self.level, self.count, self.setting)
         self.poses[good] = grown = self.recentred(grown)
-        if stayed is None and np.sort(scores)[len(scores) // 4] >= _CERTAIN:
+        if stayed is None and np.sort(scores)[len(scores) // 4] >= CERTAIN:
             return grown
         stayed = polished(self.from_the_top(given)) if stayed is None else stayed
         moved = polished(grown)
@@ -159,41 +157,20 @@ class Batch:
         self._adopt(step, descent, self.level)
         self.usual_score, doubtful = self._doubtful(step)
         scores = self._search_again(doubtful, self.level, self.usual_score)
-        self.unsure = doubtful[scores < 0.8 * self.usual_score].tolist()
-        if self.options.verdicts:
-            self.reasons |= dict.fromkeys(
-                doubtful[scores < least_score(self.usual_score)].tolist(), UNMATCHED
-            )
+        self.unsure = doubtful[scores < SURE_SHARE * self.usual_score].tolist()
+        self.drop(doubtful[scores < least_score(self.usual_score)].tolist())
 
-    def scrutinise(self) -> None:
-        """Search again on a finer level if the frames agree poorly, or if some are lost or have leapt."""
-        level = fine_level(self.frames[0])
-        tried = [index for index in range(len(self.frames)) if self.reasons.get(index) != BLANK]
-        if not (self.count and self.options.search and level < self.level and len(tried) > 1):
-            return
-        size, poses, starts = self.setting.size, self.poses[tried], self.starts[tried]
-        places = project(np.linalg.inv(poses) @ starts, centre(size)[None])[:, 0]
-        leaps = np.linalg.norm(np.diff(places, axis=0), axis=1) > _LEAP * np.hypot(*size)
-        leapt = np.append(leaps, False) | np.append(False, leaps)
-        suspects = [place for place, index in enumerate(tried) if leapt[place] or index in self.unsure]
-        if not suspects and self.usual_score >= _CERTAIN:
-            return
-        frames = list(self.setting.run(lambda index: levelled_pair(self.frames[index], level), tried))
-        review = Review(frames, poses, starts, self.count, self.setting)
-        review.run(suspects)
-        layers = [frame[0] for frame in frames]
-        if not review.moved or disorder(layers, review.poses) >= disorder(layers, poses):
-            return
-        self.poses[tried], evidence = review.poses, review.evidence
-        self.level, self.scrutinised, self.estimate = level, True, None
-        self.subspaces.clear()
-        usual = median(evidence)
-        for index, each in zip(tried, evidence, strict=True):
-            if each >= 0.35 * usual:
-                self.reasons.pop(index, None)
-            elif each < min(0.2 * usual, LUCKY_EVIDENCE) and self.options.verdicts:
-                self.reasons[index] = UNMATCHED
+    def drop(self, lost: Sequence[int]) -> None:
+        if lost and self.options.verdicts:
+            self.reasons |= dict.fromkeys(lost, UNMATCHED)
+            self.subspaces.clear()
+            self.estimate = None
+
+    def restart(self, level: int, usual_evidence: float) -> None:
+        """Go on from poses that were found on `level`, since no coarser one can be trusted."""
         self.poses = self.poses @ self.middle(self.poses[self.good])
+        self.level, self.usual_evidence, self.estimate = level, usual_evidence, None
+        self.subspaces.clear()
         step, descent = self.descend(self.poses[self.good], level, 5)
         self._adopt(step, descent, level)
         self.usual_score = self._doubtful(step)[0]
@@ -210,7 +187,13 @@ class Batch:
         usual, doubtful = self._doubtful(step)
         dropped = [index for index, reason in self.reasons.items() if reason == UNMATCHED]
         lost = np.array([*doubtful, *dropped], int)
-        for index in lost[self._search_again(lost, level, usual) >= doubtful_score(usual)].tolist():
+        before = self.poses[lost]
+        scores = self._search_again(lost, level, usual)
+        # Two levels do not agree on a pose by chance, so a faint frame that stays put needs less.
+        stayed = distance(before, self.poses[lost], self.setting.size) < 2 * step.grid.step
+        for index in lost[
+            scores >= np.where(stayed, confirming_score(usual), doubtful_score(usual))
+        ].tolist():
             self.reasons.pop(index, None)
 
     def _doubtful(self, step: JointStep) -> tuple[float, np.ndarray]:
@@ -245,7 +228,7 @@ class Batch:
         if self.options.search:
             matcher.rescue(frames, poses, scores, doubtful_score(usual))
         moved = distance(poses, self.poses[lost], self.setting.size).max() > frames[0][level].step
-        if moved or scores.min() < least_score(usual):
+        if moved:
             self.subspaces.clear()
             self.estimate = None
         self.poses[lost] = poses
@@ -285,7 +268,7 @@ class Batch:
                     nearest(self.recentred(descent.poses), count, self.setting.size), level
                 )
             self._adopt(step, descent, level)
-            if level == self.level - 1 and level > last and not self.scrutinised:
+            if level == self.level - 1 and level > last and not self.usual_evidence:
                 self._reconsider(step, level)
             report(level)
             if level > last:

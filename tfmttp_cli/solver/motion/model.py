@@ -32,6 +32,8 @@ class MotionModel:
     """From the subspaces' coordinates to the batch's middle pose."""
     usual_score: float
     """How well the fitted frames agreed with each other."""
+    usual_evidence: float = 0.0
+    """The same by the slower search's measure, if the batch needed that search."""
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = {
@@ -40,6 +42,7 @@ class MotionModel:
             ),
             "to_middle": self.to_middle,
             "usual_score": np.array([self.usual_score]),
+            "usual_evidence": np.array([self.usual_evidence]),
             "grids": np.array(
                 [(each.grid.left, each.grid.top, each.grid.step) for each in self.subspaces], np.int64
             ),
@@ -69,6 +72,7 @@ class MotionModel:
             search_level,
             arrays["to_middle"],
             usual_score,
+            float(arrays.get("usual_evidence", [0.0])[0]),
         )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..groups import Size, nearest
 from ..impulses import median
 from ..pyramid import gradients
+from ..running import evenly
 from .joint import JointStep
 
 _DROWNED = 0.25
@@ -25,11 +26,7 @@ class Estimate:
 
     @classmethod
     def of(cls, step: JointStep, poses: np.ndarray, count: int) -> Estimate:
-        middle = slice(len(poses) // 2, len(poses) // 2 + 1)
-        across, down, residual = step.linearise(middle)
-        noise = np.square(gradients(residual)).sum() / max(len(poses) - 1, 1)
-        energy = np.vdot(across * across + down * down, step.weight[middle])
-        share = min(float(noise / (energy + 1e-30)), 0.95)
+        share = median(np.array([_noise_share(step, index) for index in evenly(range(len(poses)), 3)]))
         variance = (median(step.spread) * step.grid.step / (1 - share)) ** 2
         return cls(poses, count, variance + 1e-30, share)
 
@@ -41,3 +38,10 @@ class Estimate:
             return self.poses
         trust = self.variance / (self.variance + coarser.variance)
         return nearest(self.poses + trust * (coarser.poses - self.poses), self.count or 8, size)
+
+
+def _noise_share(step: JointStep, index: int) -> float:
+    across, down, residual = step.linearise(slice(index, index + 1))
+    noise = np.square(gradients(residual)).sum() / max(len(step.layers) - 1, 1)
+    energy = np.vdot(across * across + down * down, np.square(step.weight[index]))
+    return min(float(noise / (energy + 1e-30)), 0.95)

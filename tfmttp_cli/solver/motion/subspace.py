@@ -27,6 +27,19 @@ class Subspace:
         seen = cv2.erode(inside, np.ones((3, 3), np.uint8), borderValue=0)
         return cls(grid, slices.reshape(-1, *grid.shape), kept, seen.astype(np.float32))
 
+    def within(self, box: Grid, margin: int) -> Subspace:
+        """The part in and around `box`; a corner, if they do not meet."""
+        grid = self.grid
+        corner = np.array([box.left - grid.left, box.top - grid.top])
+        low = np.clip(corner - margin, 0, np.array(grid.size) - 4)
+        (left, top), (right, bottom) = (
+            low.tolist(),
+            np.clip(corner + box.size + margin, low + 4, grid.size).tolist(),
+        )
+        part = np.s_[..., top:bottom, left:right]
+        grid = Grid(grid.left + left, grid.top + top, (right - left, bottom - top), grid.step)
+        return Subspace(grid, self.slices[part].copy(), self.kept, self.seen[part].copy())
+
     @property
     def rows(self) -> np.ndarray:
         return self.slices.reshape(len(self.slices), -1)

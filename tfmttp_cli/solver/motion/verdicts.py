@@ -5,6 +5,10 @@ UNMATCHED = "it does not match the other frames"
 
 LUCKY_SCORE = 0.1
 """What a search over many poses can reach in pure noise."""
+LUCKY_EVIDENCE = 0.015
+"""The same for the slower search's measure."""
+SURE_SHARE = 0.8
+"""Of the usual score or evidence. A frame that has less is worth the slower search."""
 
 
 def least_score(usual: float) -> float:
@@ -13,3 +17,11 @@ def least_score(usual: float) -> float:
 
 def doubtful_score(usual: float) -> float:
     return max(0.65 * usual, 0.02)
+
+
+def confirming_score(usual: float) -> float:
+    return max(0.2 * usual, 0.05)
+
+
+def least_evidence(usual: float) -> float:
+    return min(0.2 * usual, LUCKY_EVIDENCE)

@@ -1,0 +1,142 @@
+"""A second opinion on a batch's start, by the slower search of `scrutiny`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..groups import distance
+from ..impulses import median
+from ..running import evenly
+from .batch import CERTAIN, Batch
+from .joint import Setting, mean_subspace
+from .judging import disorder
+from .scrutiny import Scrutineer, fine_level, leapt, levelled_pair
+from .search import Pyramid
+from .verdicts import BLANK, LUCKY_EVIDENCE, SURE_SHARE, least_evidence
+
+_PROBES = 6
+_FOLDS = 4
+_FAIR_SHARE = 0.5  # of the usual evidence
+_MOST_ROUNDS = 8
+_WEAK_SCORE = 0.25
+
+
+def review_start(batch: Batch) -> None:
+    """Search again on a finer level if the frames agree poorly, or if some are unsure or have leapt."""
+    tried = [index for index in range(len(batch.frames)) if batch.reasons.get(index) != BLANK]
+    if not (batch.count and batch.options.search and len(tried) > 1):
+        return
+    size, poses, starts = batch.setting.size, batch.poses[tried], batch.starts[tried]
+    moves = np.linalg.inv(starts) @ poses
+    leaps = leapt(moves[1:], moves[:-1], size)
+    leaping = np.append(leaps, False) | np.append(False, leaps)
+    suspects = np.flatnonzero(leaping | np.isin(tried, batch.unsure)).tolist()
+    if not suspects and batch.usual_score >= CERTAIN:
+        return
+    level = max(fine_level(batch.frames[0]), batch.finest_level())
+    if level > batch.level:
+        return
+    frames = list(batch.setting.run(lambda index: levelled_pair(batch.frames[index], level), tried))
+    review = _Review(frames, poses, starts, batch.count, batch.setting)
+    review.run(suspects)
+    if review.improves():
+        usual = median(review.evidence)
+        for index in np.array(tried)[review.evidence >= max(_FAIR_SHARE * usual, LUCKY_EVIDENCE)].tolist():
+            batch.reasons.pop(index, None)
+        batch.drop(np.array(tried)[review.evidence < least_evidence(usual)].tolist())
+        batch.poses[tried] = review.poses
+        batch.restart(level, usual)
+    elif batch.usual_score < _WEAK_SCORE:
+        batch.drop(np.array(tried)[leaping & (review.evidence < LUCKY_EVIDENCE)].tolist())
+
+
+class _Review:
+    """A batch's poses under scrutiny. `frames` are levelled pairs."""
+
+    def __init__(
+        self, frames: Sequence[Pyramid], poses: np.ndarray, starts: np.ndarray, count: int, setting: Setting
+    ) -> None:
+        self.frames, self.poses, self.starts = frames, poses.copy(), starts
+        self.count, self.setting = count, setting
+        self.evidence = np.zeros(len(frames))
+        self.before = poses
+
+    def run(self, suspects: Sequence[int]) -> None:
+        """Grow the batch anew if a few frames fit one of them better than they do now, and check each."""
+        everyone = list(range(len(self.frames)))
+        trusted = [index for index in everyone if index not in suspects] or everyone
+        seed = self._seed(evenly(trusted, 5))
+        self.poses = self.poses @ np.linalg.inv(self.poses[seed]) @ self.starts[seed]
+        self.before = self.poses.copy()
+        probes = evenly([index for index in everyone if index != seed], _PROBES)
+        if self._place(probes, [seed], 1):
+            trusted = self._grow(seed, float(np.sort(self.evidence[probes])[-1 - len(probes) // 4]))
+        for _ in range(2):
+            if not self._check(trusted):
+                break
+            trusted = np.flatnonzero(self.evidence >= _FAIR_SHARE * median(self.evidence)).tolist()
+
+    def improves(self) -> bool:
+        """Whether the batch is nearer to low rank: a mosaic alone would also follow shading."""
+        if not (moved := self._moved_from(self.before)):
+            return False
+        some = sorted({*evenly(moved, _PROBES), *evenly(range(len(self.frames)), 2 * _PROBES)})
+        layers = [self.frames[index][0] for index in some]
+        return disorder(layers, self.poses[some]) < disorder(layers, self.before[some])
+
+    def _moved_from(self, poses: np.ndarray) -> list[int]:
+        apart = distance(poses, self.poses, self.setting.size)
+        return np.flatnonzero(apart > 4 * self.frames[0][0].step).tolist()
+
+    def _mosaic(self, members: Sequence[int]) -> Scrutineer:
+        levels = zip(*(self.frames[index] for index in members), strict=True)
+        means = [mean_subspace(each, self.poses[members], self.setting.run, seen_by=1) for each in levels]
+        return Scrutineer(means, self.count, self.setting)
+
+    def _seed(self, some: Sequence[int]) -> int:
+        def support(index: int) -> float:
+            model = self._mosaic([index])
+            return sum(model.evidence(self.frames[each], self.poses[each]) for each in some if each != index)
+
+        return max(some, key=support)
+
+    def _place(self, chosen: Sequence[int], members: Sequence[int], enough: float) -> bool:
+        """Match frames to the mosaic of `members`, and say whether one has moved."""
+        model, before = self._mosaic(members), self.poses.copy()
+
+        def one(index: int) -> tuple[np.ndarray, float]:
+            beside = min(members, key=lambda member: abs(member - index))
+            hint = self.starts[index] @ np.linalg.inv(self.starts[beside]) @ before[beside]
+            return model.place(self.frames[index], before[index], hint, enough)
+
+        for index, found in zip(chosen, self.setting.run(one, chosen), strict=True):
+            self.poses[index], self.evidence[index] = found
+        return bool(self._moved_from(before))
+
+    def _grow(self, seed: int, usual: float) -> list[int]:
+        members = [seed]
+        for _ in range(_MOST_ROUNDS):
+            waiting = [index for index in range(len(self.frames)) if index not in members]
+            self._place(waiting, members, SURE_SHARE * usual)
+            members += (
+                joining := [index for index in waiting if self.evidence[index] >= _FAIR_SHARE * usual]
+            )
+            if len(joining) in (0, len(waiting)):
+                break
+        return members
+
+    def _check(self, members: Sequence[int]) -> bool:
+        """Search again for the frames with the least evidence, and say whether one has moved."""
+        # A frame must be no part of its own model, or it would match wherever it lay.
+        folds = [range(len(self.frames))[first::_FOLDS] for first in range(min(_FOLDS, len(self.frames)))]
+        models = [[index for index in members if index not in fold] or list(members) for fold in folds]
+        for fold, witnesses in zip(folds, models, strict=True):
+            self._place(fold, witnesses, -1)
+        enough, moved = SURE_SHARE * median(self.evidence), False
+        for fold, witnesses in zip(folds, models, strict=True):
+            weak = sorted((each for each in fold if self.evidence[each] < enough), key=self.evidence.item)
+            while weak and self._place(weak[:2], witnesses, enough):
+                weak, moved = weak[2:], True
+        return moved
