@@ -77,7 +77,7 @@ def gauss_newton(
         if stop.relative is None:
             limit = np.maximum(stop.pixels, _SHARE_OF_SPREAD * step.spread)
             settled = np.count_nonzero(length < limit) >= int(_SETTLED_SHARE * len(length) + 0.5)
-            done = bool(settled and (len(history) >= _PATIENCE or np.all(length < 8 * limit)))
+            done = bool(settled and (len(history) >= _PATIENCE or np.all(length < 3 * limit)))
         else:
             done = len(history) > 1 and abs(history[-1] - history[-2]) < stop.relative * abs(history[-2])
         if done:
