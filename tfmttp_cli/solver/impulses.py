@@ -42,13 +42,15 @@ def impulse_values(plane: np.ndarray, known: np.ndarray) -> tuple[float, ...]:
         return ()
     deviation = np.abs(plane - cv2.medianBlur(cv2.medianBlur(plane, 3), 3))
     usual = median(thinned(deviation)[thinned(ordinary)])
-    found = []
+    straying, mostly = [], False
     for value, hit in frequent:
         lone = hit & (_count_around(hit, 3) <= 2)
         stray = np.count_nonzero(deviation[lone] > max(3 * usual, 0.02 * (high - low)))
-        if stray > 4 + 0.001 * values.size and stray > 0.5 * np.count_nonzero(lone):
-            found.append(value)
-    return tuple(found)
+        if stray > 4 + 0.001 * values.size:
+            straying.append(value)
+            mostly |= bool(stray > 0.5 * np.count_nonzero(lone))
+    # On a dark ground little of the pepper stands out, but the salt gives both away.
+    return tuple(straying) if mostly else ()
 
 
 def salt_and_pepper(plane: np.ndarray, values: tuple[float, ...]) -> np.ndarray:

@@ -73,6 +73,8 @@ def decompose(
         # Algorithm 2 has one cut-off for all pixels, which is too low where the scene is restless.
         usual = np.tile(np.clip(roughness - 1, 0, None), (stack.shape[1], 1)) * np.float32(noise**2)
         wrong = problem.known & (np.square(state.sparse) > CUTOFF_IN_SIGMAS**2 * usual)
+        if live is not None:
+            _spare_shared(wrong, problem.frames, factors.rows, noise)
         clean = np.where(wrong, factors.tensor(), problem.frames)
         factors = refit(factors, clean, noise, edge, free_rank, run)
     rows, slices = factors.rows, factors.slices()
@@ -83,6 +85,14 @@ def decompose(
         slices = np.concatenate([slices, tones.reshape(problem.frames.shape)])
     fit = summarise(constants, unit, factors.multi_rank, state.converged)
     return Decomposition(rows, slices, noise, roughness, fit, tuple(method.history))
+
+
+def _spare_shared(wrong: np.ndarray, frames: np.ndarray, rows: np.ndarray, noise: float) -> None:
+    """Unmark what the frames share. A star costs less in S than in the rank of a slice, but is no error."""
+    places = np.flatnonzero(wrong.any(axis=0))
+    values, rows = frames.reshape(len(frames), -1)[:, places], rows.astype(np.float32)
+    unshared = np.abs(values - rows.T @ (rows @ values)) > CUTOFF_IN_SIGMAS / 2 * noise
+    wrong.reshape(len(frames), -1)[:, places] &= unshared
 
 
 def _by_rival(

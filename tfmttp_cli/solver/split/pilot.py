@@ -17,12 +17,15 @@ from ..running import Run, blocks, evenly, gram
 from ..unitary import data_unitary
 from .consensus import median_model
 from .patches import find_patches, pooled_cover, pooled_energy, recurring, usual_energies
+from .shadows import foretold
 
 _MOST_SLICES = 64
 _CHANGE_MISSED = 0.03  # the share of a pixel's real change, in energy, that the slices may miss
 _WORTH = 0.35  # a slice must hold this share of one frame's noise energy
 _NEXT_SHARE = 0.1  # new slices are at least this share of the strongest new one
 _GRAIN = 1.1  # resampled noise is not white, which lifts its edge
+_CALM = 0.2  # a share of the frames
+_MOST_OVER_CALM = 4
 _MOST_ROUNDS = 10
 
 
@@ -86,7 +89,9 @@ class _Search:
             self.misfit = misfit
             quantile = 0.4 + 0.1 * min(misfit - 1, 1)
             energy.sort(axis=0)
-            self.roughness = np.maximum(energy[int(quantile * len(chosen))], 1)
+            # Where most frames are hidden, the calmest few still show how restless the place itself is.
+            calm = _MOST_OVER_CALM * energy[int(_CALM * len(chosen))]
+            self.roughness = np.maximum(np.minimum(energy[int(quantile * len(chosen))], calm), 1)
             self.roughness *= np.float32(min(misfit, 10) ** 0.5)
             if len(self.slices) > 1:
                 changes = self.slices[1:].reshape(-1, *energy.shape[1:])
@@ -119,17 +124,20 @@ class _Search:
         residual *= (self.trust[block] * ~self.patches[block])[:, None]
         np.add(low_rank, residual, out=self.filled[block])
 
-    def spare_recurring(self) -> None:
+    def spare(self) -> None:
+        """Unmark the patches that are shading, and those that come and go in one place."""
         grey = self.filled[:, 0]
 
         def residual(block: slice) -> None:
             grey[block] = (self.frames[block] - self.low_rank(block)).mean(axis=1) * self.trust[block]
 
         self.each_block(residual)
-        scene = (
-            np.dot(self.coefficients.mean(axis=0), self.slices).reshape(self.frames.shape[1:]).mean(axis=0)
-        )
-        self.patches &= ~recurring(self.patches, grey, self.usual, scene, self.run)
+        if len(self.slices) > 1:
+            self.patches &= ~foretold(self.patches, grey, self.coefficients, self.run)
+        # While shading is still being learnt, a patch may be part shading and part occluder.
+        if self.misfit < 2:
+            scene = np.dot(self.coefficients.mean(axis=0), self.slices).reshape(self.frames.shape[1:])
+            self.patches &= ~recurring(self.patches, grey, self.usual, scene.mean(axis=0), self.run)
         self.each_block(self.fill)
 
     def learn(self, most: int) -> None:
@@ -155,9 +163,8 @@ def run_pilot(
         if turn < 2 or settled == 0:
             search.measure_roughness()
         search.each_block(search.mark)
-        # While shading is still being learnt, a patch may be part shading and part occluder.
-        if turn in (1, 2, 3) and search.misfit < 2 and len(frames) >= 5:
-            search.spare_recurring()
+        if turn in (1, 2, 3) and len(frames) >= 5:
+            search.spare()
         before = len(search.slices)
         search.learn(most)
         search.each_block(search.fill)  # patches were filled by the old slices; let the new ones do it
