@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..groups import distance
+from ..groups import PARAMETERS, distance
 from ..impulses import median
 from ..running import evenly
 from .batch import CERTAIN, Batch
@@ -25,31 +25,40 @@ _WEAK_SCORE = 0.25
 
 def review_start(batch: Batch) -> None:
     """Search again on a finer level if the frames agree poorly, or if some are unsure or have leapt."""
-    tried = [index for index in range(len(batch.frames)) if batch.reasons.get(index) != BLANK]
+    tried = np.array([index for index in range(len(batch.frames)) if batch.reasons.get(index) != BLANK])
     if not (batch.count and batch.options.search and len(tried) > 1):
         return
-    size, poses, starts = batch.setting.size, batch.poses[tried], batch.starts[tried]
-    moves = np.linalg.inv(starts) @ poses
-    leaps = leapt(moves[1:], moves[:-1], size)
-    leaping = np.append(leaps, False) | np.append(False, leaps)
+    leaping, weak = _leaping(batch, tried), batch.usual_score < _WEAK_SCORE
     suspects = np.flatnonzero(leaping | np.isin(tried, batch.unsure)).tolist()
-    if not suspects and batch.usual_score >= CERTAIN:
+    wholly = leaping.any() or batch.usual_score < CERTAIN
+    if not (suspects or wholly):
         return
-    level = max(fine_level(batch.frames[0]), batch.finest_level())
-    if level > batch.level:
-        return
+    level = min(max(fine_level(batch.frames[0]), batch.finest_level()), batch.level)
+    if level == batch.level and not wholly:
+        return  # they have been searched for on this level already
     frames = list(batch.setting.run(lambda index: levelled_pair(batch.frames[index], level), tried))
-    review = _Review(frames, poses, starts, batch.count, batch.setting)
-    review.run(suspects)
-    if review.improves():
-        usual = median(review.evidence)
-        for index in np.array(tried)[review.evidence >= max(_FAIR_SHARE * usual, LUCKY_EVIDENCE)].tolist():
+    # On this level a descent reaches only a pixel or two, so `auto` must not leave a tilt for later.
+    count = PARAMETERS["projective"] if batch.options.transform == "auto" else batch.count
+    review = _Review(frames, batch.poses[tried], batch.starts[tried], count, batch.setting)
+    review.run(suspects, wholly)
+    evidence, usual = review.evidence, median(review.evidence)
+    fair = evidence >= max(_FAIR_SHARE * usual, 2 * LUCKY_EVIDENCE)
+    if improved := review.improves():
+        batch.poses[tried], batch.count = review.poses, count
+        for index in tried[fair].tolist():
             batch.reasons.pop(index, None)
-        batch.drop(np.array(tried)[review.evidence < least_evidence(usual)].tolist())
-        batch.poses[tried] = review.poses
+        batch.drop(tried[evidence < least_evidence(usual)].tolist())
+    if weak:
+        batch.drop(tried[_leaping(batch, tried) & ~fair].tolist())
+    if improved:
         batch.restart(level, usual)
-    elif batch.usual_score < _WEAK_SCORE:
-        batch.drop(np.array(tried)[leaping & (review.evidence < LUCKY_EVIDENCE)].tolist())
+
+
+def _leaping(batch: Batch, tried: np.ndarray) -> np.ndarray:
+    """Which frames lie far from the one before or the one after."""
+    moves = np.linalg.inv(batch.starts[tried]) @ batch.poses[tried]
+    leaps = leapt(moves[1:], moves[:-1], batch.setting.size)
+    return np.append(leaps, False) | np.append(False, leaps)
 
 
 class _Review:
@@ -63,26 +72,23 @@ class _Review:
         self.evidence = np.zeros(len(frames))
         self.before = poses
 
-    def run(self, suspects: Sequence[int]) -> None:
-        """Grow the batch anew if a few frames fit one of them better than they do now, and check each."""
+    def run(self, suspects: Sequence[int], wholly: bool) -> None:
+        """Check each frame against the others. If the batch is `wholly` in doubt, first try to grow it anew."""
         everyone = list(range(len(self.frames)))
         trusted = [index for index in everyone if index not in suspects] or everyone
-        seed = self._seed(evenly(trusted, 5))
-        self.poses = self.poses @ np.linalg.inv(self.poses[seed]) @ self.starts[seed]
-        self.before = self.poses.copy()
-        probes = evenly([index for index in everyone if index != seed], _PROBES)
-        if self._place(probes, [seed], 1):
-            trusted = self._grow(seed, float(np.sort(self.evidence[probes])[-1 - len(probes) // 4]))
+        if wholly:
+            trusted = self._regrow(self._seed(evenly(trusted, 5))) or trusted
         for _ in range(2):
             if not self._check(trusted):
                 break
             trusted = np.flatnonzero(self.evidence >= _FAIR_SHARE * median(self.evidence)).tolist()
 
     def improves(self) -> bool:
-        """Whether the batch is nearer to low rank: a mosaic alone would also follow shading."""
-        if not (moved := self._moved_from(self.before)):
-            return False
-        some = sorted({*evenly(moved, _PROBES), *evenly(range(len(self.frames)), 2 * _PROBES)})
+        moved, witnesses = self._moved_from(self.before), evenly(range(len(self.frames)), 2 * _PROBES)
+        return bool(moved) and self._lowers_disorder(sorted({*evenly(moved, _PROBES), *witnesses}))
+
+    def _lowers_disorder(self, some: list[int]) -> bool:
+        """Evidence alone would also follow shading."""
         layers = [self.frames[index][0] for index in some]
         return disorder(layers, self.poses[some]) < disorder(layers, self.before[some])
 
@@ -115,8 +121,15 @@ class _Review:
             self.poses[index], self.evidence[index] = found
         return bool(self._moved_from(before))
 
-    def _grow(self, seed: int, usual: float) -> list[int]:
-        members = [seed]
+    def _regrow(self, seed: int) -> list[int]:
+        """The frames that join a new mosaic; none if the first few that are tried gain nothing by it."""
+        self.before = self.poses @ np.linalg.inv(self.poses[seed]) @ self.starts[seed]
+        self.poses, members = self.before.copy(), [seed]
+        probes = evenly([index for index in range(len(self.frames)) if index != seed], _PROBES)
+        if not (self._place(probes, members, 1) and self._lowers_disorder([seed, *probes])):
+            self.poses = self.before.copy()
+            return []
+        usual = float(np.sort(self.evidence[probes])[-1 - len(probes) // 4])
         for _ in range(_MOST_ROUNDS):
             waiting = [index for index in range(len(self.frames)) if index not in members]
             self._place(waiting, members, SURE_SHARE * usual)

@@ -7,11 +7,13 @@ import itertools
 import numpy as np
 
 from ..groups import PARAMETERS, Size, generators, nearest
+from ..pyramid import gradients
 from .joint import JointStep
 
 _COUNTS = [count for count in PARAMETERS.values() if count]
 _SQUARES = 8
 _MARGIN = 3.0  # times what noise gives, and more for few frames
+_MOSTLY = 0.5
 _DRAWS = 4
 _NEGLIGIBLE = 0.012  # grid pixels
 
@@ -32,6 +34,7 @@ def simplest_group(step: JointStep, poses: np.ndarray, count: int) -> int:
         # Motion that follows the light may be the light's doing, so it is no reason to keep a parameter.
         patterns = np.linalg.qr(step.coefficients)[0]
         wanted[:, :count] -= patterns @ (patterns.T @ wanted[:, :count])
+    wanted[:, count:] += _absorbed_motion(step)[:, count:]
     signal = _unexplained((wanted - wanted.mean(axis=0))[..., None], inverse, step.usual)
     noise = _unexplained(draws - draws.mean(axis=0), inverse, step.usual)
     # Along a mosaic, errors add up from frame to frame, which the squares of one frame cannot show.
@@ -43,6 +46,27 @@ def simplest_group(step: JointStep, poses: np.ndarray, count: int) -> int:
         if signal[simpler] - signal[richer] > margin * (noise[simpler] - noise[richer]) + floor:
             chosen = richer
     return chosen
+
+
+def _absorbed_motion(step: JointStep) -> np.ndarray:
+    """Each frame's Δτ that the slices have learnt in its place, and that the residual no longer shows.
+
+    Light also looks a little like motion, so only a mix of slices that is mostly motion counts.
+    """
+    subspace, coefficients = step.subspace, step.coefficients
+    if len(subspace.slices) == 1:
+        return np.zeros((len(coefficients), 8))
+    stride = int(np.ceil(np.sqrt(step.grid.area / 8000)))
+    some = np.s_[..., ::stride, ::stride]
+    share = (step.weight[some].mean(axis=0) * subspace.seen[some]).ravel()
+    flows = (step.flows.jacobians(*gradients(subspace.slices[:1]), stride)[0] * share).astype(float)
+    rest = subspace.slices[1:][some].reshape(-1, len(share)) * share.astype(float)
+    basis, sizes, units = np.linalg.svd(rest, full_matrices=False)
+    motions = np.linalg.lstsq(flows.T, units.T, rcond=None)[0]
+    likeness, mixes = np.linalg.eigh(motions.T @ (flows @ units.T))
+    mixes = mixes[:, likeness > _MOSTLY]
+    gains = np.maximum(coefficients[:, :1], 0.1 * coefficients[:, 0].mean() + 1e-30)
+    return -(coefficients[:, 1:] / gains) @ (basis * sizes) @ mixes @ (motions @ mixes).T
 
 
 def _beyond_translation(poses: np.ndarray, size: Size) -> np.ndarray:
