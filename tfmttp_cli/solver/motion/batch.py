@@ -156,8 +156,9 @@ class Batch:
         step, descent = self.descend(self.poses[good], self.level, 5)
         self._adopt(step, descent, self.level)
         self.usual_score, doubtful = self._doubtful(step)
+        clique = self._clique(step)
         scores = self._search_again(doubtful, self.level, self.usual_score)
-        self.unsure = doubtful[scores < SURE_SHARE * self.usual_score].tolist()
+        self.unsure = doubtful[scores < SURE_SHARE * self.usual_score].tolist() + clique
         self.drop(doubtful[scores < least_score(self.usual_score)].tolist())
 
     def drop(self, lost: Sequence[int]) -> None:
@@ -206,6 +207,15 @@ class Batch:
         if doubtful.all():
             doubtful[scores.argmax()] = False
         return usual, good[doubtful]
+
+    def _clique(self, step: JointStep) -> list[int]:
+        """Frames that only each other predict, where most need no such help: they may share a wrong pose."""
+        if len(step.subspace.slices) == 1:
+            return []
+        good = np.array(self.good)
+        scores = against_the_rest(step.layers, self.poses[good], step.coefficients[:, :1], self.setting.run)
+        usual = median(scores)
+        return good[scores < SURE_SHARE * usual].tolist() if usual > SURE_SHARE * self.usual_score else []
 
     def _search_again(self, lost: np.ndarray, level: int, usual: float) -> np.ndarray:
         """Move the `lost` frames to their best match with the others, and return its scores."""

@@ -20,6 +20,8 @@ _PROBES = 6
 _FOLDS = 4
 _FAIR_SHARE = 0.5  # of the usual evidence
 _MOST_ROUNDS = 8
+_FEW_CERTAIN = 0.65  # a few frames hold less proof, and are soon reviewed
+_MOVED = 2.5  # grid pixels
 _WEAK_SCORE = 0.25
 
 
@@ -30,7 +32,7 @@ def review_start(batch: Batch) -> None:
         return
     leaping, weak = _leaping(batch, tried), batch.usual_score < _WEAK_SCORE
     suspects = np.flatnonzero(leaping | np.isin(tried, batch.unsure)).tolist()
-    wholly = leaping.any() or batch.usual_score < CERTAIN
+    wholly = leaping.any() or batch.usual_score < (CERTAIN if len(tried) > _PROBES else _FEW_CERTAIN)
     if not (suspects or wholly):
         return
     level = min(max(fine_level(batch.frames[0]), batch.finest_level()), batch.level)
@@ -94,7 +96,7 @@ class _Review:
 
     def _moved_from(self, poses: np.ndarray) -> list[int]:
         apart = distance(poses, self.poses, self.setting.size)
-        return np.flatnonzero(apart > 4 * self.frames[0][0].step).tolist()
+        return np.flatnonzero(apart > _MOVED * self.frames[0][0].step).tolist()
 
     def _mosaic(self, members: Sequence[int]) -> Scrutineer:
         levels = zip(*(self.frames[index] for index in members), strict=True)
