@@ -52,6 +52,13 @@ def distance(first: np.ndarray, second: np.ndarray, size: Size) -> np.ndarray:
     return np.linalg.norm(project(first, points) - project(second, points), axis=-1).max(axis=-1)
 
 
+def foreshortening(matrices: np.ndarray, size: Size) -> np.ndarray:
+    """How many times farther one corner of a frame is than another; infinite past the horizon."""
+    depths = (corners(size) @ matrices[..., 2, :2, None])[..., 0] + matrices[..., 2, 2:]
+    depths = depths * np.sign(depths[..., :1])
+    return depths.max(axis=-1) / np.maximum(depths.min(axis=-1), 1e-30)
+
+
 def describe(matrix: np.ndarray, size: Size) -> tuple[tuple[float, float], float, float]:
     """The shift, the angle in degrees (clockwise on screen) and the scale, at the frame's centre."""
     middle = centre(size)

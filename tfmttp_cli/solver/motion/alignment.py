@@ -10,7 +10,7 @@ import numpy as np
 
 from ...fit import Fit
 from ..gauss_newton import MethodStep, gauss_newton
-from ..groups import PARAMETERS, nearest
+from ..groups import PARAMETERS, foreshortening, nearest
 from ..guides import Guide
 from ..impulses import median
 from ..parameters import choose_constants, given_lambda, summarise
@@ -23,6 +23,7 @@ from .joint import JointStep
 from .judging import qualities
 from .model import MotionModel, Pose, group_name
 from .review import review_start
+from .verdicts import MOST_FORESHORTENING
 
 if TYPE_CHECKING:
     from ...options import Options
@@ -100,6 +101,7 @@ def fit_motion(
     )
     matrices = to_middle @ np.linalg.inv(batch.poses)
     matrices = nearest(matrices, batch.count or 8, size)
+    batch.drop([index for index in good if foreshortening(matrices[index], size) > MOST_FORESHORTENING])
     poses = [
         Pose(np.linalg.inv(centred(guide.size, size)), 0.0, batch.reasons[index])
         if index in batch.reasons

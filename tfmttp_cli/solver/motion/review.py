@@ -63,6 +63,11 @@ def _leaping(batch: Batch, tried: np.ndarray) -> np.ndarray:
     return np.append(leaps, False) | np.append(False, leaps)
 
 
+def _upper_quartile(evidence: np.ndarray) -> float:
+    """What a well-placed frame has, even if most are not."""
+    return float(np.sort(evidence)[-1 - len(evidence) // 4])
+
+
 class _Review:
     """A batch's poses under scrutiny. `frames` are levelled pairs."""
 
@@ -83,7 +88,7 @@ class _Review:
         for _ in range(2):
             if not self._check(trusted):
                 break
-            trusted = np.flatnonzero(self.evidence >= _FAIR_SHARE * median(self.evidence)).tolist()
+            trusted = np.flatnonzero(self.evidence >= _FAIR_SHARE * _upper_quartile(self.evidence)).tolist()
 
     def improves(self) -> bool:
         moved, witnesses = self._moved_from(self.before), evenly(range(len(self.frames)), 2 * _PROBES)
@@ -131,7 +136,7 @@ class _Review:
         if not (self._place(probes, members, 1) and self._lowers_disorder([seed, *probes])):
             self.poses = self.before.copy()
             return []
-        usual = float(np.sort(self.evidence[probes])[-1 - len(probes) // 4])
+        usual = _upper_quartile(self.evidence[probes])
         for _ in range(_MOST_ROUNDS):
             waiting = [index for index in range(len(self.frames)) if index not in members]
             self._place(waiting, members, SURE_SHARE * usual)
@@ -149,7 +154,7 @@ class _Review:
         models = [[index for index in members if index not in fold] or list(members) for fold in folds]
         for fold, witnesses in zip(folds, models, strict=True):
             self._place(fold, witnesses, -1)
-        enough, moved = SURE_SHARE * median(self.evidence), False
+        enough, moved = SURE_SHARE * _upper_quartile(self.evidence), False
         for fold, witnesses in zip(folds, models, strict=True):
             weak = sorted((each for each in fold if self.evidence[each] < enough), key=self.evidence.item)
             while weak and self._place(weak[:2], witnesses, enough):

@@ -14,7 +14,7 @@ import cv2
 import numpy as np
 
 from ..gauss_newton import Stop, gauss_newton
-from ..groups import Size, centre, nearest, project
+from ..groups import Size, centre, foreshortening, nearest, project
 from ..impulses import median, thinned
 from ..pyramid import Grid, Layer, pooled, root_mean_square, warp_all
 from .joint import JointStep, Setting
@@ -25,6 +25,7 @@ from .verdicts import LUCKY_EVIDENCE
 
 _FINE_AREA = 12_000
 _LEAP = 0.25  # of the diagonal
+_STEEPEST = 1.8  # on a faint scene, a steeper tilt is a match with an occluder
 _GAIN = 1.1  # by which another pose must be better
 _TURNS = (-15, 15, -30, 30)  # degrees
 
@@ -121,6 +122,8 @@ class Scrutineer:
                 break
             for proposal in search():
                 found = self._refined(frame, proposal)
+                if foreshortening(found, self.setting.size) > _STEEPEST:
+                    continue
                 if (evidence := self.evidence(frame, found)) > max(_GAIN * most, LUCKY_EVIDENCE):
                     best, most = found, evidence
         return best, most

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..gauss_newton import Stop, gauss_newton
-from ..groups import PARAMETERS, nearest
+from ..groups import PARAMETERS, foreshortening, nearest
 from ..guides import Guide
 from .batch import COARSE_PIXELS, COARSE_STEPS, FINE_PIXELS, centred, pyramids
 from .joint import JointStep, Setting
@@ -16,7 +16,15 @@ from .judging import qualities
 from .model import MotionModel, Pose
 from .scrutiny import Scrutineer, fine_level, leapt, levelled_pair
 from .search import Matcher, Pyramid
-from .verdicts import BLANK, SURE_SHARE, UNMATCHED, doubtful_score, least_evidence, least_score
+from .verdicts import (
+    BLANK,
+    MOST_FORESHORTENING,
+    SURE_SHARE,
+    UNMATCHED,
+    doubtful_score,
+    least_evidence,
+    least_score,
+)
 
 if TYPE_CHECKING:
     from ...options import Options
@@ -39,13 +47,12 @@ def track(
     poses, matched = np.array([some[0] for some in tried]), np.ones(len(guides), bool)
     if count:
         poses, matched = _start(model, frames, tried, setting, options.search)
-    result = []
-    for guide, frame, pose, found in zip(guides, frames, poses[:, None], matched, strict=True):
-        if count and options.verdicts and not (guide.contrast and found):
-            result.append(
-                Pose(np.linalg.inv(centred(guide.size, size)), 0.0, UNMATCHED if guide.contrast else BLANK)
-            )
-            continue
+
+    def finished(guide: Guide, frame: Pyramid, pose: np.ndarray, found: bool) -> Pose:
+        judged = count and options.verdicts
+        failed = Pose(np.linalg.inv(centred(guide.size, size)), 0.0, UNMATCHED if guide.contrast else BLANK)
+        if judged and not (guide.contrast and found):
+            return failed
         for level in range(max(model.search_level - 1, 0), -1, -1):
             step = JointStep([frame[level]], pose, setting, model.subspaces[level])
             stop = Stop(
@@ -53,9 +60,12 @@ def track(
                 COARSE_PIXELS if level else FINE_PIXELS,
             )
             pose = gauss_newton(step, pose, count, stop, hold_pose=False).poses
-        quality = float(qualities(step.layers, pose, step.subspace, step.coefficients, map)[0])
-        result.append(Pose(nearest(model.to_middle @ np.linalg.inv(pose), count or 8, size)[0], quality))
-    return result
+        matrix = nearest(model.to_middle @ np.linalg.inv(pose), count or 8, size)[0]
+        if judged and foreshortening(matrix, size) > MOST_FORESHORTENING:
+            return failed
+        return Pose(matrix, float(qualities(step.layers, pose, step.subspace, step.coefficients, map)[0]))
+
+    return list(map(finished, guides, frames, poses[:, None], matched))
 
 
 def _start(

@@ -7,6 +7,8 @@ LUCKY_SCORE = 0.1
 """What a search over many poses can reach in pure noise."""
 LUCKY_EVIDENCE = 0.015
 """The same for the slower search's measure."""
+MOST_FORESHORTENING = 5.0
+"""A frame that ends steeper than this has run off towards the horizon."""
 SURE_SHARE = 0.8
 """Of the usual score or evidence. A frame that has less is worth the slower search."""
 

@@ -51,14 +51,14 @@ def _agreeing(frames: np.ndarray, seen: np.ndarray, run: Run) -> np.ndarray:
     A median fails where most frames are hidden. But occluders differ, and the rest still agree.
     """
     count, height, width = frames.shape
-    if count < 8 or min(height, width) < 4 * _CELL:
+    if count < 3 or min(height, width) < 4 * _CELL:
         return seen
     size = width // _CELL, height // _CELL
     small = np.array([cv2.resize(frame, size, interpolation=cv2.INTER_AREA) for frame in frames])
 
     def distances(frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         found = pooled(np.square(small - frame), 3)
-        return found, np.sort(found, axis=0)[count // 4].copy()
+        return found, np.sort(found, axis=0)[max(count // 4, 1)].copy()
 
     between, reach = map(np.array, zip(*run(distances, small), strict=True))
     centre = np.take_along_axis(between, reach.argmin(axis=0)[None, None], 0)[0]

@@ -73,9 +73,10 @@ def decompose(
         # Algorithm 2 has one cut-off for all pixels, which is too low where the scene is restless.
         usual = np.tile(np.clip(roughness - 1, 0, None), (stack.shape[1], 1)) * np.float32(noise**2)
         wrong = problem.known & (np.square(state.sparse) > CUTOFF_IN_SIGMAS**2 * usual)
-        if live is not None:
-            _spare_shared(wrong, problem.frames, factors.rows, noise)
-        clean = np.where(wrong, factors.tensor(), problem.frames)
+        # A star costs less in S than in the rank of a slice. What the frames share keeps it.
+        stand_in = factors.tensor() if live is None else _shared(problem.frames, factors.rows)
+        clean = np.where(wrong, stand_in, problem.frames)
+        del stand_in
         factors = refit(factors, clean, noise, edge, free_rank, run)
     rows, slices = factors.rows, factors.slices()
     if np.iscomplexobj(rows):
@@ -87,12 +88,9 @@ def decompose(
     return Decomposition(rows, slices, noise, roughness, fit, tuple(method.history))
 
 
-def _spare_shared(wrong: np.ndarray, frames: np.ndarray, rows: np.ndarray, noise: float) -> None:
-    """Unmark what the frames share. A star costs less in S than in the rank of a slice, but is no error."""
-    places = np.flatnonzero(wrong.any(axis=0))
-    values, rows = frames.reshape(len(frames), -1)[:, places], rows.astype(np.float32)
-    unshared = np.abs(values - rows.T @ (rows @ values)) > CUTOFF_IN_SIGMAS / 2 * noise
-    wrong.reshape(len(frames), -1)[:, places] &= unshared
+def _shared(frames: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    rows = rows.astype(np.float32)
+    return np.tensordot(rows.T, np.tensordot(rows, frames, 1), 1)
 
 
 def _by_rival(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..impulses import thinned
-from .consensus import masked_median
+from .consensus import masked_median, median_model
 
 _MOST_FRAMES = 9
 _KNOTS = 48
@@ -28,7 +28,12 @@ def tone_changes(frames: np.ndarray, trust: np.ndarray) -> np.ndarray | None:
     scene = np.array([each.sampled_scene for each in curves])
     toned = np.stack([each.toned(plane) for each, plane in zip(curves, scene, strict=True)], axis=1)
     gains = (toned * scene).sum(axis=(1, 2), keepdims=True) / ((scene * scene).sum() + 1e-30)
-    if 2 * np.median(np.abs(samples - toned)) >= np.median(np.abs(samples - gains * scene)):
+    # Bold occluders mislead the curves and these gains alike, so the rival to beat is the robust one.
+    plain = np.multiply(*median_model(samples[:, :, None], np.ones((count, 1, len(places)), np.float32), map))
+    misses = [
+        np.median(np.abs(samples - each.reshape(samples.shape))) for each in (toned, plain, gains * scene)
+    ]
+    if 2 * misses[0] >= min(misses[1:]):
         return None
     changes, seen = np.empty_like(planes), trust.reshape(count, -1) > 0.3
     for channel, each in enumerate(curves):
