@@ -7,20 +7,12 @@ import pytest
 from scipy import ndimage
 from skimage import data
 
-from tests.support.planted import PICTURE, make
+from tests.support.planted import PICTURE, make, moves, worst
 from tests.support.runs import read_run, tfmttp, write_frames
 from tfmttp_cli import align
 from tfmttp_cli.synthetic.scoring import Scorer
 
 CONFIGS = Path(__file__).parents[2] / "configs"
-
-
-def worst(batch, matrices):
-    return Scorer(np.array(matrices), batch.matrices, batch.size).pixel_errors().max()
-
-
-def moves(frames, **keys):
-    return align(frames, outputs=("aligned",), **keys)
 
 
 @pytest.mark.parametrize("transform", ["translation", "euclidean", "similarity", "affine", "projective"])
@@ -29,6 +21,14 @@ def test_auto_finds_the_planted_group(transform):
     result = moves(batch.frames())
     assert result.transform == transform
     assert worst(batch, result.matrices) < 0.1
+
+
+def test_auto_sees_a_shear_that_spare_slices_could_absorb():
+    picture = ndimage.gaussian_filter(data.camera(), 1.4)[::3, ::3]
+    batch = make(picture, frames=40, size=(64, 64), transform="affine", deform=0.02, impulses=0.1, noise=0.03)
+    result = moves(batch.frames())
+    assert result.transform == "affine"
+    assert worst(batch, result.matrices) < 0.15
 
 
 SHIFTS = {"transform": "translation"}
@@ -82,6 +82,14 @@ def test_dark_and_blurred_frames_are_not_flagged():
     frames = [f * gain for f, gain in zip(make().frames(), np.linspace(0.25, 1, 10), strict=True)]
     frames[::3] = [ndimage.gaussian_filter(frame, 2) for frame in frames[::3]]
     assert {frame.status for frame in moves(frames).frames} == {"ok"}
+
+
+def test_frames_before_the_cells_light_up_are_not_flagged():
+    random, (y, x) = np.random.default_rng(1), np.mgrid[:128, :128]
+    cells = sum(np.exp(-((x - u) ** 2 + (y - v) ** 2) / 24) for u, v in random.uniform(0, 128, (40, 2)))
+    tissue = ndimage.gaussian_filter(random.normal(size=(128, 128)), 2)
+    frames = [8 + 5 * tissue + 10 * cells * (index >= 4) for index in range(24)]
+    assert {frame.status for frame in moves(random.poisson(frames).astype(np.uint16)).frames} == {"ok"}
 
 
 def test_an_aligned_batch_stays_put_and_is_scored_in_order():

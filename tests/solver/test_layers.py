@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 from skimage import data
 
-from tests.support.planted import PICTURE, make
+from tests.support.planted import PICTURE, behind_bold_patches, make
 from tfmttp_cli import align
 
 SCENE = PICTURE[60:140, 80:176].astype(float)
@@ -28,8 +28,9 @@ def test_transform_none_only_decomposes():
     assert (result.aligned == frames).all()
 
 
-def test_shading_stays_in_denoised():
-    tilts = np.random.default_rng(1).uniform(-0.3, 0.3, (12, 2))
+@pytest.mark.parametrize(("count", "seed"), [(12, 1), (12, 0), (8, 2), (8, 4)])
+def test_shading_stays_in_denoised(count, seed):
+    tilts = np.random.default_rng(seed).uniform(-0.3, 0.3, (count, 2))
     clean = np.array([SCENE * (1 + a * (X / 48 - 1) + b * (Y / 40 - 1)) for a, b in tilts])
     result = still(noisy(clean))
     assert (result.denoised - clean).std() < 1
@@ -52,6 +53,42 @@ def test_a_place_that_most_frames_hide_is_still_recovered():
     for index in range(11):
         frames[index, 20:60, 28:68] = grass[40 * index : 40 * index + 40, :40] * 0.6
     assert np.abs(still(noisy(frames)).denoised - clean)[:, 30:50, 38:58].mean() < 3
+
+
+def test_bright_things_under_changing_light_stay_in_denoised():
+    tilts = np.random.default_rng(1).uniform(-0.2, 0.2, (24, 2))
+    scene = np.where(np.hypot(X - 80, Y - 60) < 12, 180.0, 30.0)
+    clean = np.array([scene * (1 + a * (X / 48 - 1) + b * (Y / 40 - 1)) for a, b in tilts])
+    assert np.abs(still(noisy(clean, 1.5)).denoised - clean)[:, scene > 30].mean() < 1
+
+
+def test_stars_keep_their_brightness():
+    sky = np.zeros((200, 300))
+    sky[tuple(np.random.default_rng(1).integers(sky.shape, size=(60, 2)).T)] = 600
+    sky = 20 + ndimage.gaussian_filter(sky, 0.9)
+    assert np.abs(still(noisy([sky] * 12)).denoised - sky).max() < 5
+
+
+def test_pepper_on_a_dark_ground_is_found_with_its_salt():
+    clean = np.where(np.hypot(X - 48, Y - 40) < 20, 150.0, 5.0)
+    frames, draws = noisy([clean] * 12, 8), np.random.default_rng(1).random((12, 80, 96))
+    frames[draws < 0.12], frames[draws > 0.88] = 0, 255
+    denoised = still(np.clip(frames, 0, 255).astype(np.uint8)).denoised
+    assert denoised[:, np.hypot(X - 48, Y - 40) < 17].mean() == pytest.approx(150, abs=2)
+
+
+@pytest.mark.parametrize(("count", "hidden"), [(5, 3), (20, 12)])
+def test_occluders_that_differ_lose_to_the_few_frames_that_agree(count, hidden):
+    frames, portrait = np.tile(SCENE / 4, (count, 1, 1)), data.astronaut()[..., 0]
+    for index in range(hidden):
+        frames[index, 24:56, 32:64] = 60 + 0.7 * portrait[30 * index : 30 * index + 32, 200:232]
+    assert np.abs(still(noisy(frames)).denoised - SCENE / 4)[:, 24:56, 32:64].mean() < 2
+
+
+def test_bold_occluders_are_not_taken_for_a_change_of_tone():
+    sky = np.rint(data.hubble_deep_field()[:160, :200, 1] * 0.7)
+    denoised = still(noisy(behind_bold_patches([sky] * 8), 0.5)).denoised
+    assert np.median(np.abs(denoised - sky)[:, sky > 40]) < 1
 
 
 def test_clipped_noise_is_not_taken_for_impulses():

@@ -21,8 +21,11 @@ from ..unitary import fixed_unitary, without_frames
 from .batch import Batch, centred, pyramids
 from .joint import JointStep
 from .judging import qualities
+from .lost import judge
 from .model import MotionModel, Pose, group_name
+from .refinement import refine
 from .review import review_start
+from .start import find_start
 from .verdicts import MOST_FORESHORTENING
 
 if TYPE_CHECKING:
@@ -64,18 +67,18 @@ def fit_motion(
             progress(done, total)
 
     origins = given.copy()
-    origins[batch.good] = batch.start()
+    origins[batch.good] = find_start(batch)
     report(1)
-    batch.judge()
+    judge(batch)
     review_start(batch)
     report(2)
     if options.method == "tfm-ttp" and options.joint_step:
-        step, converged = batch.refine(lambda level: report(total - level))
+        step, converged = refine(batch, lambda level: report(total - level))
         good = batch.good
         fit = _joint_summary(step, [guides[index] for index in good], options, converged)
     else:
         if options.transform == "auto":
-            batch.refine(lambda level: report(total - level))  # only the joint step can choose the group
+            refine(batch, lambda level: report(total - level))  # only the joint step can choose the group
         good = batch.good
         batch.poses[good], batch.history, fit = _run_method(batch, guides, origins, unitary)
         batch.subspaces.clear()

@@ -9,12 +9,13 @@ import numpy as np
 from ..groups import PARAMETERS, distance
 from ..impulses import median
 from ..running import evenly
-from .batch import CERTAIN, Batch
+from .batch import Batch
 from .joint import Setting, mean_subspace
 from .judging import disorder
-from .scrutiny import Scrutineer, fine_level, leapt, levelled_pair
+from .lost import doubtful_frames
+from .scrutiny import Placing, Scrutineer, fine_level, leapt, levelled_pair
 from .search import Pyramid
-from .verdicts import BLANK, LUCKY_EVIDENCE, SURE_SHARE, least_evidence
+from .verdicts import BLANK, CERTAIN_SCORE, LUCKY_EVIDENCE, SURE_SHARE, least_evidence
 
 _PROBES = 6
 _FOLDS = 4
@@ -32,7 +33,8 @@ def review_start(batch: Batch) -> None:
         return
     leaping, weak = _leaping(batch, tried), batch.usual_score < _WEAK_SCORE
     suspects = np.flatnonzero(leaping | np.isin(tried, batch.unsure)).tolist()
-    wholly = leaping.any() or batch.usual_score < (CERTAIN if len(tried) > _PROBES else _FEW_CERTAIN)
+    certain = CERTAIN_SCORE if len(tried) > _PROBES else _FEW_CERTAIN
+    wholly = bool(leaping.any()) or batch.usual_score < certain
     if not (suspects or wholly):
         return
     level = min(max(fine_level(batch.frames[0]), batch.finest_level()), batch.level)
@@ -40,7 +42,7 @@ def review_start(batch: Batch) -> None:
         return  # they have been searched for on this level already
     frames = list(batch.setting.run(lambda index: levelled_pair(batch.frames[index], level), tried))
     # On this level a descent reaches only a pixel or two, so `auto` must not leave a tilt for later.
-    count = PARAMETERS["projective"] if batch.options.transform == "auto" else batch.count
+    count = PARAMETERS["projective"] if wholly and batch.options.transform == "auto" else batch.count
     review = _Review(frames, batch.poses[tried], batch.starts[tried], count, batch.setting)
     review.run(suspects, wholly)
     evidence, usual = review.evidence, median(review.evidence)
@@ -53,7 +55,17 @@ def review_start(batch: Batch) -> None:
     if weak:
         batch.drop(tried[_leaping(batch, tried) & ~fair].tolist())
     if improved:
-        batch.restart(level, usual)
+        _restart(batch, level, max(usual, LUCKY_EVIDENCE))
+
+
+def _restart(batch: Batch, level: int, usual_evidence: float) -> None:
+    """Go on from poses that were found on `level`, since no coarser one can be trusted."""
+    batch.poses = batch.poses @ batch.middle(batch.poses[batch.good])
+    batch.level, batch.usual_evidence, batch.estimate = level, usual_evidence, None
+    batch.subspaces.clear()
+    step, descent = batch.descend(batch.poses[batch.good], level, 5)
+    batch.adopt(step, descent, level)
+    batch.usual_score = doubtful_frames(batch, step)[0]
 
 
 def _leaping(batch: Batch, tried: np.ndarray) -> np.ndarray:
@@ -78,9 +90,10 @@ class _Review:
         self.count, self.setting = count, setting
         self.evidence = np.zeros(len(frames))
         self.before = poses
+        self.mended: list[int] = []
 
     def run(self, suspects: Sequence[int], wholly: bool) -> None:
-        """Check each frame against the others. If the batch is `wholly` in doubt, first try to grow it anew."""
+        """Check each frame against the others. A batch that is `wholly` in doubt may first grow anew."""
         everyone = list(range(len(self.frames)))
         trusted = [index for index in everyone if index not in suspects] or everyone
         if wholly:
@@ -91,17 +104,13 @@ class _Review:
             trusted = np.flatnonzero(self.evidence >= _FAIR_SHARE * _upper_quartile(self.evidence)).tolist()
 
     def improves(self) -> bool:
-        moved, witnesses = self._moved_from(self.before), evenly(range(len(self.frames)), 2 * _PROBES)
-        return bool(moved) and self._lowers_disorder(sorted({*evenly(moved, _PROBES), *witnesses}))
+        some = {*evenly(self.mended, _PROBES), *evenly(range(len(self.frames)), 2 * _PROBES)}
+        return bool(self.mended) and self._lowers_disorder(sorted(some))
 
     def _lowers_disorder(self, some: list[int]) -> bool:
         """Evidence alone would also follow shading."""
         layers = [self.frames[index][0] for index in some]
         return disorder(layers, self.poses[some]) < disorder(layers, self.before[some])
-
-    def _moved_from(self, poses: np.ndarray) -> list[int]:
-        apart = distance(poses, self.poses, self.setting.size)
-        return np.flatnonzero(apart > _MOVED * self.frames[0][0].step).tolist()
 
     def _mosaic(self, members: Sequence[int]) -> Scrutineer:
         levels = zip(*(self.frames[index] for index in members), strict=True)
@@ -116,17 +125,21 @@ class _Review:
         return max(some, key=support)
 
     def _place(self, chosen: Sequence[int], members: Sequence[int], enough: float) -> bool:
-        """Match frames to the mosaic of `members`, and say whether one has moved."""
+        """Match frames to the mosaic of `members`, and say whether one was mended."""
         model, before = self._mosaic(members), self.poses.copy()
 
-        def one(index: int) -> tuple[np.ndarray, float]:
+        def one(index: int) -> Placing:
             beside = min(members, key=lambda member: abs(member - index))
             hint = self.starts[index] @ np.linalg.inv(self.starts[beside]) @ before[beside]
             return model.place(self.frames[index], before[index], hint, enough)
 
+        mended = []
         for index, found in zip(chosen, self.setting.run(one, chosen), strict=True):
-            self.poses[index], self.evidence[index] = found
-        return bool(self._moved_from(before))
+            self.poses[index], self.evidence[index] = found.pose, found.evidence
+            apart = distance(before[index], found.pose, self.setting.size)
+            mended += [index] * bool(found.mended and apart > _MOVED * self.frames[0][0].step)
+        self.mended += mended
+        return bool(mended)
 
     def _regrow(self, seed: int) -> list[int]:
         """The frames that join a new mosaic; none if the first few that are tried gain nothing by it."""
@@ -134,21 +147,20 @@ class _Review:
         self.poses, members = self.before.copy(), [seed]
         probes = evenly([index for index in range(len(self.frames)) if index != seed], _PROBES)
         if not (self._place(probes, members, 1) and self._lowers_disorder([seed, *probes])):
-            self.poses = self.before.copy()
+            self.poses, self.mended = self.before.copy(), []
             return []
         usual = _upper_quartile(self.evidence[probes])
         for _ in range(_MOST_ROUNDS):
             waiting = [index for index in range(len(self.frames)) if index not in members]
             self._place(waiting, members, SURE_SHARE * usual)
-            members += (
-                joining := [index for index in waiting if self.evidence[index] >= _FAIR_SHARE * usual]
-            )
+            joining = [index for index in waiting if self.evidence[index] >= _FAIR_SHARE * usual]
+            members += joining
             if len(joining) in (0, len(waiting)):
                 break
         return members
 
     def _check(self, members: Sequence[int]) -> bool:
-        """Search again for the frames with the least evidence, and say whether one has moved."""
+        """Search again for the frames with the least evidence, and say whether one was mended."""
         # A frame must be no part of its own model, or it would match wherever it lay.
         folds = [range(len(self.frames))[first::_FOLDS] for first in range(min(_FOLDS, len(self.frames)))]
         models = [[index for index in members if index not in fold] or list(members) for fold in folds]

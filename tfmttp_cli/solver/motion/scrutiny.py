@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -27,7 +28,15 @@ _FINE_AREA = 12_000
 _LEAP = 0.25  # of the diagonal
 _STEEPEST = 1.8  # on a faint scene, a steeper tilt is a match with an occluder
 _GAIN = 1.1  # by which another pose must be better
+_CLEAR_GAIN = 1.4
 _TURNS = (-15, 15, -30, 30)  # degrees
+
+
+class Placing(NamedTuple):
+    pose: np.ndarray
+    evidence: float
+    mended: bool
+    """It is clearly better than where the frame was, and not just another fit of a changing shape."""
 
 
 def leapt(poses: np.ndarray, others: np.ndarray, size: Size) -> np.ndarray:
@@ -106,17 +115,16 @@ class Scrutineer:
             poses = gauss_newton(step, poses, count, Stop(5, 0.15), hold_pose=False).poses
         return poses[0]
 
-    def place(
-        self, frame: Pyramid, pose: np.ndarray, hint: np.ndarray, enough: float
-    ) -> tuple[np.ndarray, float]:
-        """`pose` or a clearly better one, and its evidence. The search widens until it has `enough`."""
+    def place(self, frame: Pyramid, pose: np.ndarray, hint: np.ndarray, enough: float) -> Placing:
+        """`pose` or a better one. The search widens until it has `enough`."""
         searches: list[Callable[[], list[np.ndarray]]] = [
             lambda: [pose, *self._voted(frame, 0, hint, [0])],
             lambda: [hint, *self._features.pose_of(frame[0], self.count)],
         ]
         if self.count > 2:
             searches.append(lambda: self._voted(frame, -1, hint, _TURNS))
-        best, most = pose, self.evidence(frame, pose)
+        best = pose
+        most = first = self.evidence(frame, pose)
         for search in searches:
             if most >= enough:
                 break
@@ -126,4 +134,4 @@ class Scrutineer:
                     continue
                 if (evidence := self.evidence(frame, found)) > max(_GAIN * most, LUCKY_EVIDENCE):
                     best, most = found, evidence
-        return best, most
+        return Placing(best, most, most > _CLEAR_GAIN * first)

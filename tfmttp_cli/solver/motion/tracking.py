@@ -117,4 +117,4 @@ def _scrutinised(
         scrutineer.place(levelled_pair(frame, level), pose, hint, each)
         for frame, pose, hint, each in zip(frames, poses, hints, enough, strict=True)
     ]
-    return np.array([pose for pose, _ in found]), np.array([evidence for _, evidence in found])
+    return np.array([each.pose for each in found]), np.array([each.evidence for each in found])

@@ -3,6 +3,8 @@
 BLANK = "it is blank"
 UNMATCHED = "it does not match the other frames"
 
+CERTAIN_SCORE = 0.45
+"""If most frames match this well, neither shading nor occluders have misled the start."""
 LUCKY_SCORE = 0.1
 """What a search over many poses can reach in pure noise."""
 LUCKY_EVIDENCE = 0.015

@@ -35,6 +35,32 @@ def median_model(frames: np.ndarray, trust: np.ndarray, run: Run) -> tuple[np.nd
     return gains[:, None], middle.reshape(1, -1).astype(np.float32)
 
 
+def ramped_model(frames: np.ndarray, trust: np.ndarray, run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """The median frame under a gain and an offset that each slope across the frame: (n, 6) and (6, pixels).
+
+    With a plain gain, the bright things in a sloping light would stand out as much as an occluder.
+    """
+    gains, middle = median_model(frames, trust, run)
+    count, channels, height, width = frames.shape
+    down, across = np.ogrid[-1 : 1 : height * 1j, -1 : 1 : width * 1j]
+    ramps = np.empty((3, channels, height, width), np.float32)
+    ramps[0], ramps[1], ramps[2] = 1, across, down
+    terms = np.concatenate([ramps.reshape(3, -1) * each for each in (middle, np.abs(middle).mean())])
+    places = np.arange(0, middle.size, (middle.size // 3000) | 1)
+    some, values = terms[:, places], frames.reshape(count, -1)[:, places]
+    seen = trust.reshape(count, -1)[:, places % (height * width)] > 0.3
+    pairs, coefficients = (some[:, None] * some).reshape(36, -1), gains * np.eye(1, 6, dtype=np.float32)
+    for _ in range(5):
+        residual = values - coefficients @ some
+        squares = residual * residual
+        scale = 9 * masked_median(squares, seen, 1)[:, None] + np.float32(1e-20)
+        weight = seen * np.square(scale / (scale + squares))
+        normal = (weight @ pairs.T).reshape(count, 6, 6).astype(float)
+        normal += (1e-5 * np.einsum("nkk->n", normal) + 1e-30)[:, None, None] * np.eye(6)
+        coefficients += np.linalg.solve(normal, ((weight * residual) @ some.T)[..., None])[..., 0]
+    return coefficients, terms
+
+
 def masked_median(values: np.ndarray, seen: np.ndarray, axis: int) -> np.ndarray:
     """The median of what is seen, or 0."""
     ordered = np.sort(np.where(seen, values, np.float32(np.inf)), axis=axis)

@@ -15,7 +15,7 @@ from ..impulses import median, noise_level
 from ..pyramid import pooled
 from ..running import Run, blocks, evenly, gram
 from ..unitary import data_unitary
-from .consensus import median_model
+from .consensus import ramped_model
 from .patches import find_patches, pooled_cover, pooled_energy, recurring, usual_energies
 from .shadows import foretold
 
@@ -59,7 +59,9 @@ class _Search:
         self.usual = np.zeros(self.count, np.float32)
         self.roughness = np.ones(trust.shape[1:], np.float32)
         self.misfit = 1.0
-        self.coefficients, self.slices = median_model(frames, trust, run)
+        self.coefficients, self.slices = ramped_model(frames, trust, run)
+        self.learnt = 1
+        """How many slices come from the data. The first model's ramps do not."""
 
     def each_block(self, work: Callable[[slice], None]) -> None:
         list(self.run(work, self.blocks))
@@ -90,10 +92,10 @@ class _Search:
             quantile = 0.4 + 0.1 * min(misfit - 1, 1)
             energy.sort(axis=0)
             # Where most frames are hidden, the calmest few still show how restless the place itself is.
-            calm = _MOST_OVER_CALM * energy[int(_CALM * len(chosen))]
+            calm = np.float32(_MOST_OVER_CALM * misfit) * energy[int(_CALM * len(chosen))]
             self.roughness = np.maximum(np.minimum(energy[int(quantile * len(chosen))], calm), 1)
             self.roughness *= np.float32(min(misfit, 10) ** 0.5)
-            if len(self.slices) > 1:
+            if self.learnt > 1:
                 changes = self.slices[1:].reshape(-1, *energy.shape[1:])
                 change = pooled(np.einsum("khw,khw->hw", changes, changes)[None])[0] / (
                     self.count * self.frames.shape[1]
@@ -106,7 +108,7 @@ class _Search:
         energy = pooled_energy(residual, trust, self.cover[block])
         self.usual[block] = np.maximum(usual_energies(energy, trust), self.floor)
         # A frame pulls the fit towards itself, which shrinks its usual residual but not its patches.
-        leverage = np.minimum(np.square(self.coefficients[block]).sum(axis=1), 0.5) * (len(self.slices) > 1)
+        leverage = np.minimum(np.square(self.coefficients[block]).sum(axis=1), 0.5) * (self.learnt > 1)
         usual = (
             (self.usual[block] / (1 - leverage) ** 2)[:, None, None]
             if self.given is None
@@ -132,7 +134,7 @@ class _Search:
             grey[block] = (self.frames[block] - self.low_rank(block)).mean(axis=1) * self.trust[block]
 
         self.each_block(residual)
-        if len(self.slices) > 1:
+        if self.learnt > 1:
             self.patches &= ~foretold(self.patches, grey, self.coefficients, self.run)
         # While shading is still being learnt, a patch may be part shading and part occluder.
         if self.misfit < 2:
@@ -142,8 +144,8 @@ class _Search:
 
     def learn(self, most: int) -> None:
         least = _WORTH * median(self.usual) * self.rows.shape[1]
-        patterns = _shared_patterns(gram(self.rows, self.run), len(self.slices), most, least)
-        self.coefficients = patterns.astype(np.float32)
+        patterns = _shared_patterns(gram(self.rows, self.run), self.learnt, most, least)
+        self.coefficients, self.learnt = patterns.astype(np.float32), patterns.shape[1]
         self.slices = np.dot(self.coefficients.T, self.rows)
 
 
@@ -165,15 +167,15 @@ def run_pilot(
         search.each_block(search.mark)
         if turn in (1, 2, 3) and len(frames) >= 5:
             search.spare()
-        before = len(search.slices)
+        before = search.learnt
         search.learn(most)
         search.each_block(search.fill)  # patches were filled by the old slices; let the new ones do it
-        search.learn(len(search.slices))
-        settled = settled + 1 if len(search.slices) <= before else 0
+        search.learn(search.learnt)
+        settled = settled + 1 if search.learnt <= before else 0
         if settled >= 2 and turn >= 3:
             break
     search.each_block(search.fill)
-    shared = len(search.slices)
+    shared = search.learnt
     unitary = data_unitary(search.filled)
     noise = float(
         np.sqrt(np.sort(search.usual)[len(frames) // 2] * len(frames) / max(len(frames) - shared, 1))

@@ -35,7 +35,8 @@ def refit(
 
     if not free_rank:
         return refitted(in_column_space)
-    scene = np.matmul(*in_column_space(0))
+    # Not in the column space that was found: it lacks the stars that went to S.
+    scene = np.matmul(*_unshrunk(leading_svd(slices[0], edge)[0], slices[0], edge))
 
     def filtered(index: int) -> Pair:
         matrix = slices[index]

@@ -1,0 +1,54 @@
+"""Whole runs in which the quick start is misled, by bold occluders or by a pattern that repeats."""
+
+import cv2
+import numpy as np
+import pytest
+from scipy import ndimage
+from skimage import data
+
+from tests.support.planted import behind_bold_patches, make, moves, worst
+from tests.support.runs import matrices_of, tfmttp, write_frames
+from tfmttp_cli.solver.groups import foreshortening
+
+FAINT = {"bricks": data.brick(), "stars": data.hubble_deep_field()[..., 1], "moon": data.moon()}
+
+
+@pytest.mark.parametrize("transform", ["auto", "affine"])
+@pytest.mark.parametrize("name", FAINT)
+def test_a_faint_scene_is_aligned_and_not_its_occluders(name, transform):
+    picture = ndimage.gaussian_filter(FAINT[name], 0.5)
+    batch = make(picture, frames=12, size=(280, 220), transform="affine", shift=8)
+    result = moves(behind_bold_patches(batch.frames()), transform=transform)
+    assert {frame.status for frame in result.frames} == {"ok"}
+    assert worst(batch, result.matrices) < 0.15
+
+
+def test_later_frames_join_a_model_of_a_faint_scene(tmp_path):
+    batch = make(ndimage.gaussian_filter(FAINT["stars"], 0.5), frames=18, size=(280, 220), shift=8)
+    frames, model = behind_bold_patches(batch.frames()), tmp_path / "model"
+    first, later = write_frames(tmp_path / "a", frames[:10]), write_frames(tmp_path / "b", frames[10:])
+    tfmttp("align", first, "--out", tmp_path / "first", "--save-model", model)
+    tfmttp("align", later, "--out", tmp_path / "later", "--model", model)
+    assert worst(batch, [*matrices_of(tmp_path / "first"), *matrices_of(tmp_path / "later")]) < 0.15
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_frames_do_not_settle_one_repeat_apart(seed):
+    motion = {"transform": "similarity", "shift": 24, "degrees": 14, "deform": 0.06, "seed": seed}
+    batch = make(data.coins(), frames=14, size=(240, 190), occluders=0.1, noise=0.02, **motion)
+    assert worst(batch, moves(batch.frames()).matrices) < 0.15
+
+
+def test_frames_that_share_only_their_occluders_are_failed_and_not_scattered():
+    ground = np.random.default_rng(0).normal(100, 5, (12, 120, 160)).astype(np.uint8)
+    result = moves(behind_bold_patches(ground), transform="euclidean")
+    assert [frame.status for frame in result.frames].count("failed") >= 6
+
+
+def test_foreshortening_compares_the_corners():
+    square = np.float32([[0, 0], [100, 0], [100, 100], [0, 100]])
+    road = cv2.getPerspectiveTransform(square, np.float32([[25, 0], [75, 0], [100, 100], [0, 100]]))
+    horizon = np.array([[1, 0, 0], [0, 1, 0], [-0.02, 0, 1]])
+    found = foreshortening(np.array([np.eye(3), road, horizon]), (101, 101))
+    assert found[:2] == pytest.approx([1, 2])
+    assert found[2] > 1e6

@@ -1,0 +1,100 @@
+"""Frames that the others do not predict: search for them again, and fail those that stay lost."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..groups import distance
+from ..impulses import median
+from ..running import evenly
+from .batch import Batch
+from .joint import JointStep, learnt_subspace
+from .judging import against_the_rest
+from .search import Matcher
+from .subspace import Subspace
+from .verdicts import SURE_SHARE, UNMATCHED, confirming_score, doubtful_score, least_score
+
+_MOST_WITNESSES = 64
+
+
+def judge(batch: Batch) -> None:
+    """Search again for the frames that the others do not predict, and drop those that stay lost."""
+    if not batch.count or len(batch.good) < 2:
+        return
+    good = batch.good
+    step, descent = batch.descend(batch.poses[good], batch.level, 5)
+    batch.adopt(step, descent, batch.level)
+    batch.usual_score, doubtful = doubtful_frames(batch, step)
+    clique = _clique(batch, step)
+    scores = _search_again(batch, doubtful, batch.level, batch.usual_score)
+    batch.unsure = doubtful[scores < SURE_SHARE * batch.usual_score].tolist() + clique
+    batch.drop(doubtful[scores < least_score(batch.usual_score)].tolist())
+
+
+def reconsider(batch: Batch, step: JointStep, level: int) -> bool:
+    """Search again for doubtful and failed frames, and say whether any of them is now in the fit.
+
+    On the coarse level a half-hidden frame can pass in a wrong pose, or fail to find the right one.
+    """
+    if not batch.count or len(batch.good) < 3:
+        return False
+    usual, doubtful = doubtful_frames(batch, step)
+    dropped = [index for index, reason in batch.reasons.items() if reason == UNMATCHED]
+    lost = np.array([*doubtful, *dropped], int)
+    before = batch.poses[lost]
+    scores = _search_again(batch, lost, level, usual)
+    # Two levels do not agree on a pose by chance, so a faint frame that stays put needs less.
+    stayed = distance(before, batch.poses[lost], batch.setting.size) < 2 * step.grid.step
+    for index in lost[scores >= np.where(stayed, confirming_score(usual), doubtful_score(usual))].tolist():
+        batch.reasons.pop(index, None)
+    return bool(np.isin(lost, batch.good).any())
+
+
+def doubtful_frames(batch: Batch, step: JointStep) -> tuple[float, np.ndarray]:
+    """The usual score on `step`'s level, and the frames that fall clearly short of it."""
+    good = np.array(batch.good)
+    scores = against_the_rest(step.layers, batch.poses[good], step.coefficients, batch.setting.run)
+    usual = median(scores) if len(good) > 3 else float(scores.max())
+    scatter = median(np.abs(scores - usual))
+    doubtful = scores < max(doubtful_score(usual), usual - max(5 * scatter, 0.04))
+    if doubtful.all():
+        doubtful[scores.argmax()] = False
+    return usual, good[doubtful]
+
+
+def _clique(batch: Batch, step: JointStep) -> list[int]:
+    """Frames that only each other predict, where most need no such help: they may share a wrong pose."""
+    if len(step.subspace.slices) == 1:
+        return []
+    good = np.array(batch.good)
+    scores = against_the_rest(step.layers, batch.poses[good], step.coefficients[:, :1], batch.setting.run)
+    usual = median(scores)
+    return good[scores < SURE_SHARE * usual].tolist() if usual > SURE_SHARE * batch.usual_score else []
+
+
+def _search_again(batch: Batch, lost: np.ndarray, level: int, usual: float) -> np.ndarray:
+    """Move the `lost` frames to their best match with the others, and return its scores."""
+    if not lost.size:
+        return np.zeros(0)
+    sure = evenly([index for index in batch.good if index not in lost], _MOST_WITNESSES)
+
+    def learnt(each: int) -> Subspace:
+        layers = [batch.frames[index][each] for index in sure]
+        return learnt_subspace(layers, batch.poses[sure], batch.setting)
+
+    matcher = Matcher(learnt, level, len(batch.frames[0]), batch.count, batch.setting)
+    frames = [batch.frames[index] for index in lost]
+    home = batch.starts[lost] @ np.linalg.inv(batch.middle(batch.starts[batch.good]))
+    proposals = [[pose] for pose in batch.poses[lost]]
+    if batch.options.search:
+        for tried, start, shifted in zip(proposals, home, matcher.by_shift(frames, home), strict=True):
+            tried += [start, *shifted]
+    poses, scores = matcher.best_of(frames, proposals)
+    if batch.options.search:
+        matcher.rescue(frames, poses, scores, doubtful_score(usual))
+    moved = distance(poses, batch.poses[lost], batch.setting.size).max() > frames[0][level].step
+    if moved:
+        batch.subspaces.clear()
+        batch.estimate = None
+    batch.poses[lost] = poses
+    return scores
