@@ -78,6 +78,12 @@ def test_a_bad_frame_is_flagged_and_harms_no_other(place, bad):
     assert np.allclose(np.delete(result.matrices, place, 0), moves(frames).matrices, atol=0.03)
 
 
+def test_two_copies_of_an_unrelated_frame_do_not_vouch_for_each_other():
+    frames = make(frames=12).frames()
+    frames[0] = frames[7] = data.text()[:80, :96]
+    assert [index for index, frame in enumerate(moves(frames).frames) if frame.status == "failed"] == [0, 7]
+
+
 def test_dark_and_blurred_frames_are_not_flagged():
     frames = [f * gain for f, gain in zip(make().frames(), np.linspace(0.25, 1, 10), strict=True)]
     frames[::3] = [ndimage.gaussian_filter(frame, 2) for frame in frames[::3]]
@@ -85,7 +91,7 @@ def test_dark_and_blurred_frames_are_not_flagged():
 
 
 def test_frames_before_the_cells_light_up_are_not_flagged():
-    random, (y, x) = np.random.default_rng(1), np.mgrid[:128, :128]
+    random, (y, x) = np.random.default_rng(0), np.mgrid[:128, :128]
     cells = sum(np.exp(-((x - u) ** 2 + (y - v) ** 2) / 24) for u, v in random.uniform(0, 128, (40, 2)))
     tissue = ndimage.gaussian_filter(random.normal(size=(128, 128)), 2)
     frames = [8 + 5 * tissue + 10 * cells * (index >= 4) for index in range(24)]

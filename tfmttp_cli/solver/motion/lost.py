@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from ..groups import distance
@@ -9,7 +11,7 @@ from ..impulses import median
 from ..running import evenly
 from .batch import Batch
 from .joint import JointStep, learnt_subspace
-from .judging import against_the_rest
+from .judging import against_model, against_the_rest
 from .search import Matcher
 from .subspace import Subspace
 from .verdicts import SURE_SHARE, UNMATCHED, confirming_score, doubtful_score, least_score
@@ -25,9 +27,10 @@ def judge(batch: Batch) -> None:
     step, descent = batch.descend(batch.poses[good], batch.level, 5)
     batch.adopt(step, descent, batch.level)
     batch.usual_score, doubtful = doubtful_frames(batch, step)
-    clique = _clique(batch, step)
+    clique, plain = _clique(batch, step)
+    doubtful = np.array(sorted({*doubtful.tolist(), *_strangers(batch, clique)}), int)
     scores = _search_again(batch, doubtful, batch.level, batch.usual_score)
-    batch.unsure = doubtful[scores < SURE_SHARE * batch.usual_score].tolist() + clique
+    batch.unsure = doubtful[scores < SURE_SHARE * batch.usual_score].tolist() + (clique if plain else [])
     batch.drop(doubtful[scores < least_score(batch.usual_score)].tolist())
 
 
@@ -41,11 +44,7 @@ def reconsider(batch: Batch, step: JointStep, level: int) -> bool:
     usual, doubtful = doubtful_frames(batch, step)
     dropped = [index for index, reason in batch.reasons.items() if reason == UNMATCHED]
     lost = np.array([*doubtful, *dropped], int)
-    before = batch.poses[lost]
-    scores = _search_again(batch, lost, level, usual)
-    # Two levels do not agree on a pose by chance, so a faint frame that stays put needs less.
-    stayed = distance(before, batch.poses[lost], batch.setting.size) < 2 * step.grid.step
-    for index in lost[scores >= np.where(stayed, confirming_score(usual), doubtful_score(usual))].tolist():
+    for index in lost[_search_again(batch, lost, level, usual) >= confirming_score(usual)].tolist():
         batch.reasons.pop(index, None)
     return bool(np.isin(lost, batch.good).any())
 
@@ -62,26 +61,40 @@ def doubtful_frames(batch: Batch, step: JointStep) -> tuple[float, np.ndarray]:
     return usual, good[doubtful]
 
 
-def _clique(batch: Batch, step: JointStep) -> list[int]:
-    """Frames that only each other predict, where most need no such help: they may share a wrong pose."""
+def _clique(batch: Batch, step: JointStep) -> tuple[list[int], bool]:
+    """Frames that are unlike the mean, and so may only predict each other; and whether most are like it.
+
+    If most are, the light is no reason for the difference, and a wrong pose may be.
+    """
     if len(step.subspace.slices) == 1:
-        return []
+        return [], True
     good = np.array(batch.good)
     scores = against_the_rest(step.layers, batch.poses[good], step.coefficients[:, :1], batch.setting.run)
     usual = median(scores)
-    return good[scores < SURE_SHARE * usual].tolist() if usual > SURE_SHARE * batch.usual_score else []
+    return good[scores < SURE_SHARE * usual].tolist(), usual > SURE_SHARE * batch.usual_score
+
+
+def _strangers(batch: Batch, clique: list[int]) -> list[int]:
+    """Those of a clique that a model of the other frames does not predict either, such as two title cards."""
+    if not clique:
+        return []
+    others = [index for index in batch.good if index not in clique]
+    model = _learnt(batch, others, batch.level)
+    layers = [batch.frames[index][batch.level] for index in clique]
+    scores = against_model(layers, batch.poses[clique], model, batch.setting.run)
+    return np.array(clique)[scores < least_score(batch.usual_score)].tolist()
+
+
+def _learnt(batch: Batch, members: list[int], level: int) -> Subspace:
+    some = evenly(members, _MOST_WITNESSES)
+    return learnt_subspace([batch.frames[index][level] for index in some], batch.poses[some], batch.setting)
 
 
 def _search_again(batch: Batch, lost: np.ndarray, level: int, usual: float) -> np.ndarray:
     """Move the `lost` frames to their best match with the others, and return its scores."""
     if not lost.size:
         return np.zeros(0)
-    sure = evenly([index for index in batch.good if index not in lost], _MOST_WITNESSES)
-
-    def learnt(each: int) -> Subspace:
-        layers = [batch.frames[index][each] for index in sure]
-        return learnt_subspace(layers, batch.poses[sure], batch.setting)
-
+    learnt = partial(_learnt, batch, [index for index in batch.good if index not in lost] or batch.good)
     matcher = Matcher(learnt, level, len(batch.frames[0]), batch.count, batch.setting)
     frames = [batch.frames[index] for index in lost]
     home = batch.starts[lost] @ np.linalg.inv(batch.middle(batch.starts[batch.good]))

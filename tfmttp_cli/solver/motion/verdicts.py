@@ -24,7 +24,8 @@ def doubtful_score(usual: float) -> float:
 
 
 def confirming_score(usual: float) -> float:
-    return max(0.2 * usual, 0.05)
+    """What takes a failed frame back on the next finer level, where chance gives far less."""
+    return max(0.22 * usual, 0.04)
 
 
 def least_evidence(usual: float) -> float:
