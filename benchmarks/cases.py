@@ -58,6 +58,14 @@ CASES = {
         lambda: _scaled(data.coffee(), 0.6),
         Recipe(frames=20, size=(300, 200), transform="projective", occluders=0.2, light=0.3, noise=0.01),
     ),
+    "moon-occluded": Case(
+        data.moon,
+        Recipe(frames=20, size=(320, 240), transform="affine", shift=8, occluders=0.25, noise=0.02),
+    ),
+    "cell-smooth": Case(
+        data.cell,
+        Recipe(frames=16, size=(200, 200), transform="translation", noise=0.03, depth=16),
+    ),
     "grass-strip": Case(
         data.grass,
         Recipe(frames=30, size=(440, 32), transform="translation", shift=5, impulses=0.03, noise=0.03),

@@ -182,6 +182,8 @@ class JointStep:
                 matrix[:] = left @ (left.T @ matrix)
         self.subspace = Subspace.covering(self.grid, slices, kept, cover)
         self.coefficients = basis * kept
+        # All frames' weight over that of those which see each pixel.
+        self.scarcity = ((gains @ gains) / (mass + _TINY)).reshape(self.grid.shape)
 
     def linearise(self, block: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The gradients of L, which hold far less noise than the frames' own, and the weighted residual."""
@@ -193,7 +195,13 @@ class JointStep:
 
     def _normal_equations(self, block: slice) -> tuple[np.ndarray, np.ndarray]:
         across, down, residual = self.linearise(block)
-        return self.flows.project(across, down, residual), self.flows.normal(across, down, self.weight[block])
+        weight = self.weight[block]
+        if self.learning:
+            # Where the model is mostly this frame it moves with the frame, and so does not hold it.
+            held = weight * np.square(self.coefficients[block, :1, None], dtype=np.float32)
+            held *= self.scarcity
+            weight = weight * np.clip(2 - 2 * held, 0, 1, out=held)
+        return self.flows.project(across, down, residual), self.flows.normal(across, down, weight)
 
     def _shared_motion(self, pull: np.ndarray, delta: np.ndarray) -> np.ndarray:
         """Newton's step for the motion that follows the frames' coefficients.

@@ -14,7 +14,7 @@ from .joint import JointStep, learnt_subspace
 from .judging import against_model, against_the_rest
 from .search import Matcher
 from .subspace import Subspace
-from .verdicts import SURE_SHARE, UNMATCHED, confirming_score, doubtful_score, least_score
+from .verdicts import CERTAIN_SCORE, SURE_SHARE, UNMATCHED, confirming_score, doubtful_score, least_score
 
 _MOST_WITNESSES = 64
 
@@ -35,7 +35,7 @@ def judge(batch: Batch) -> None:
 
 
 def reconsider(batch: Batch, step: JointStep, level: int) -> bool:
-    """Search again for doubtful and failed frames, and say whether any of them is now in the fit.
+    """Search again for doubtful and failed frames, and say whether the fit must be made again.
 
     On the coarse level a half-hidden frame can pass in a wrong pose, or fail to find the right one.
     """
@@ -44,9 +44,12 @@ def reconsider(batch: Batch, step: JointStep, level: int) -> bool:
     usual, doubtful = doubtful_frames(batch, step)
     dropped = [index for index, reason in batch.reasons.items() if reason == UNMATCHED]
     lost = np.array([*doubtful, *dropped], int)
-    for index in lost[_search_again(batch, lost, level, usual) >= confirming_score(usual)].tolist():
+    scores = _search_again(batch, lost, level, usual)
+    for index in lost[scores >= confirming_score(usual)].tolist():
         batch.reasons.pop(index, None)
-    return bool(np.isin(lost, batch.good).any())
+    if usual >= CERTAIN_SCORE:
+        batch.drop(lost[scores < confirming_score(usual) / 2].tolist())
+    return bool(doubtful.size or np.isin(lost, batch.good).any())
 
 
 def doubtful_frames(batch: Batch, step: JointStep) -> tuple[float, np.ndarray]:
