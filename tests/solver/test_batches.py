@@ -137,9 +137,10 @@ def test_very_dim_frames_do_not_jump_to_chance_matches():
     assert worst(batch, moves(batch.frames(), **SHIFTS).matrices) < 3
 
 
-def test_frames_of_pure_noise_fail_and_stay_put():
-    result = moves(np.random.default_rng(0).normal(size=(10, 64, 64)))
-    assert [frame.status for frame in result.frames].count("failed") >= 8
+@pytest.mark.parametrize("shape", [(10, 64, 64), (30, 128, 128)])
+def test_frames_of_pure_noise_fail_and_stay_put(shape):
+    result = moves(np.random.default_rng(0).normal(size=shape))
+    assert [frame.status for frame in result.frames].count("ok") <= 1
     assert np.abs(result.matrices[:, :2, 2]).max() < 5
 
 

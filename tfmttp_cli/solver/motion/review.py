@@ -19,11 +19,11 @@ from .verdicts import BLANK, CERTAIN_SCORE, LUCKY_EVIDENCE, SURE_SHARE, least_ev
 
 _PROBES = 6
 _FOLDS = 4
-_FAIR_SHARE = 0.5  # of the usual evidence
+_FAIR_SHARE, _AMPLE_SHARE = 0.5, 0.9  # of the usual evidence
 _MOST_ROUNDS = 8
 _FEW_CERTAIN = 0.65  # a few frames hold less proof, and are soon reviewed
 _MOVED = 2.5  # grid pixels
-_WEAK_SCORE = 0.25
+_WEAK_SCORE = 0.3
 
 
 def review_start(batch: Batch) -> None:
@@ -47,7 +47,7 @@ def review_start(batch: Batch) -> None:
     review.run(suspects, wholly)
     evidence, usual = review.evidence, median(review.evidence)
     fair = evidence >= max(_FAIR_SHARE * usual, 2 * LUCKY_EVIDENCE)
-    if improved := review.improves():
+    if improved := usual >= 2 * LUCKY_EVIDENCE and review.improves():
         batch.poses[tried], batch.count = review.poses, count
         for index in tried[fair].tolist():
             batch.reasons.pop(index, None)
@@ -55,7 +55,7 @@ def review_start(batch: Batch) -> None:
     if weak:
         batch.drop(tried[_leaping(batch, tried) & ~fair].tolist())
     if improved:
-        _restart(batch, level, max(usual, LUCKY_EVIDENCE))
+        _restart(batch, level, usual)
 
 
 def _restart(batch: Batch, level: int, usual_evidence: float) -> None:
@@ -80,6 +80,10 @@ def _upper_quartile(evidence: np.ndarray) -> float:
     return float(np.sort(evidence)[-1 - len(evidence) // 4])
 
 
+def _outside(some: Sequence[int], among: Sequence[int]) -> list[int]:
+    return [index for index in among if index not in some]
+
+
 class _Review:
     """A batch's poses under scrutiny. `frames` are levelled pairs."""
 
@@ -94,8 +98,8 @@ class _Review:
 
     def run(self, suspects: Sequence[int], wholly: bool) -> None:
         """Check each frame against the others. A batch that is `wholly` in doubt may first grow anew."""
-        everyone = list(range(len(self.frames)))
-        trusted = [index for index in everyone if index not in suspects] or everyone
+        everyone = range(len(self.frames))
+        trusted = _outside(suspects, everyone) or list(everyone)
         if wholly:
             trusted = self._regrow(self._seed(evenly(trusted, 5))) or trusted
         for _ in range(2):
@@ -145,13 +149,13 @@ class _Review:
         """The frames that join a new mosaic; none if the first few that are tried gain nothing by it."""
         self.before = self.poses @ np.linalg.inv(self.poses[seed]) @ self.starts[seed]
         self.poses, members = self.before.copy(), [seed]
-        probes = evenly([index for index in range(len(self.frames)) if index != seed], _PROBES)
+        probes = evenly(_outside(members, range(len(self.frames))), _PROBES)
         if not (self._place(probes, members, 1) and self._lowers_disorder([seed, *probes])):
             self.poses, self.mended = self.before.copy(), []
             return []
         usual = _upper_quartile(self.evidence[probes])
         for _ in range(_MOST_ROUNDS):
-            waiting = [index for index in range(len(self.frames)) if index not in members]
+            waiting = _outside(members, range(len(self.frames)))
             self._place(waiting, members, SURE_SHARE * usual)
             joining = [index for index in waiting if self.evidence[index] >= _FAIR_SHARE * usual]
             members += joining
@@ -162,11 +166,12 @@ class _Review:
     def _check(self, members: Sequence[int]) -> bool:
         """Search again for the frames with the least evidence, and say whether one was mended."""
         # A frame must be no part of its own model, or it would match wherever it lay.
-        folds = [range(len(self.frames))[first::_FOLDS] for first in range(min(_FOLDS, len(self.frames)))]
-        models = [[index for index in members if index not in fold] or list(members) for fold in folds]
+        everyone = range(len(self.frames))
+        folds = [everyone[first::_FOLDS] for first in everyone[:_FOLDS]]
+        models = [_outside(fold, members) or _outside(fold, everyone) for fold in folds]
         for fold, witnesses in zip(folds, models, strict=True):
             self._place(fold, witnesses, -1)
-        enough, moved = SURE_SHARE * _upper_quartile(self.evidence), False
+        enough, moved = _AMPLE_SHARE * _upper_quartile(self.evidence), False
         for fold, witnesses in zip(folds, models, strict=True):
             weak = sorted((each for each in fold if self.evidence[each] < enough), key=self.evidence.item)
             while weak and self._place(weak[:2], witnesses, enough):

@@ -89,12 +89,14 @@ class Scrutineer:
         """About the share of the frame that matches the model closely."""
         fine = self._near(frame, 0, pose, 0)
         view, trust = warp_all(frame[:1], pose[None], fine.grid)
+        # A pose that enlarges the frame must not gain area by it.
+        area = frame[0].image.size * max(float(trust.sum() / (frame[0].trust.sum() + 1)), 1)
         trust *= fine.seen
         model = fine.slices[:1] * trust
         view *= trust
         cross, one, other = (pooled(product, 9) for product in (view * model, view * view, model * model))
         local = cross / np.sqrt(np.abs(one * other) + np.float32(1e-6))
-        return float(np.vdot(local * local * local, trust)) / frame[0].image.size
+        return float(np.vdot(local * local * local, trust)) / area
 
     def _near(self, frame: Pyramid, level: int, pose: np.ndarray, reach: float) -> Subspace:
         """The model under the frame and for `reach` frames around it: a mosaic may be far larger."""

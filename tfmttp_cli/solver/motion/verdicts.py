@@ -15,12 +15,17 @@ SURE_SHARE = 0.8
 """Of the usual score or evidence. A frame that has less is worth the slower search."""
 
 
+def _floor(usual: float) -> float:
+    """If even the usual frame is at chance, the ones a little above it are only lucky."""
+    return 0.02 if usual >= 0.02 else LUCKY_SCORE
+
+
 def least_score(usual: float) -> float:
-    return max(0.35 * usual, 0.02)
+    return max(0.35 * usual, _floor(usual))
 
 
 def doubtful_score(usual: float) -> float:
-    return max(0.65 * usual, 0.02)
+    return max(0.65 * usual, _floor(usual))
 
 
 def confirming_score(usual: float) -> float:
@@ -29,4 +34,4 @@ def confirming_score(usual: float) -> float:
 
 
 def least_evidence(usual: float) -> float:
-    return min(0.2 * usual, LUCKY_EVIDENCE)
+    return 0.12 * usual
