@@ -19,7 +19,8 @@ from .verdicts import BLANK, CERTAIN_SCORE, LUCKY_EVIDENCE, SURE_SHARE, least_ev
 
 _PROBES = 6
 _FOLDS = 4
-_FAIR_SHARE, _AMPLE_SHARE = 0.5, 0.9  # of the usual evidence
+_FAIR_SHARE, _LOW_SHARE, _AMPLE_SHARE = 0.5, 0.7, 0.9  # of the usual evidence
+_PROOF = 0.4  # more evidence than a wrong repeat gets from one frame
 _MOST_ROUNDS = 8
 _FEW_CERTAIN = 0.65  # a few frames hold less proof, and are soon reviewed
 _MOVED = 2.5  # grid pixels
@@ -150,7 +151,7 @@ class _Review:
         self.before = self.poses @ np.linalg.inv(self.poses[seed]) @ self.starts[seed]
         self.poses, members = self.before.copy(), [seed]
         probes = evenly(_outside(members, range(len(self.frames))), _PROBES)
-        if not (self._place(probes, members, 1) and self._lowers_disorder([seed, *probes])):
+        if not (self._place(probes, members, _PROOF) and self._lowers_disorder([seed, *probes])):
             self.poses, self.mended = self.before.copy(), []
             return []
         usual = _upper_quartile(self.evidence[probes])
@@ -171,7 +172,9 @@ class _Review:
         models = [_outside(fold, members) or _outside(fold, everyone) for fold in folds]
         for fold, witnesses in zip(folds, models, strict=True):
             self._place(fold, witnesses, -1)
-        enough, moved = _AMPLE_SHARE * _upper_quartile(self.evidence), False
+        # Where frames had to be mended, a slightly low one is more likely half right than half hidden.
+        share = _AMPLE_SHARE if self.mended else _LOW_SHARE
+        enough, moved = share * _upper_quartile(self.evidence), False
         for fold, witnesses in zip(folds, models, strict=True):
             weak = sorted((each for each in fold if self.evidence[each] < enough), key=self.evidence.item)
             while weak and self._place(weak[:2], witnesses, enough):
