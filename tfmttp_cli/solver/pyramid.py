@@ -74,6 +74,11 @@ class Grid:
         """A fit of a few numbers needs only some of the rows."""
         return min(1 + self.area // 20_000, 5)
 
+    @property
+    def slice_stride(self) -> int:
+        """Of rows and columns, for sums over the slices' own Jacobians."""
+        return int(np.ceil(np.sqrt(self.area / 8000)))
+
     @classmethod
     def around(cls, layers: Sequence[Layer], poses: np.ndarray, seen_by: int = 2) -> Grid:
         """The box that holds what at least `seen_by` frames see."""

@@ -102,8 +102,12 @@ class Batch:
     def drop(self, lost: Sequence[int]) -> None:
         if lost and self.options.verdicts:
             self.reasons |= dict.fromkeys(lost, UNMATCHED)
-            self.subspaces.clear()
-            self.estimate = None
+            self.forget()
+
+    def forget(self) -> None:
+        """What was learnt no longer holds once frames have left or moved."""
+        self.subspaces.clear()
+        self.estimate = None
 
     def adopt(self, step: JointStep, descent: Descent, level: int) -> None:
         coarser, self.estimate = self.estimate, Estimate.of(step, descent.poses, self.count)

@@ -214,7 +214,7 @@ class JointStep:
         basis = coefficients / subspace.kept
         patterns, strengths, _ = np.linalg.svd(basis - basis.mean(axis=0), full_matrices=False)
         patterns = patterns[:, strengths > 0.5]
-        stride = int(np.ceil(np.sqrt(self.grid.area / 8000)))
+        stride = self.grid.slice_stride
         share = (
             np.sqrt(np.abs(self.weight[:, ::stride, ::stride].mean(axis=0)))
             * subspace.seen[::stride, ::stride]

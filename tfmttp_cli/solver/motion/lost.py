@@ -23,15 +23,20 @@ def judge(batch: Batch) -> None:
     """Search again for the frames that the others do not predict, and drop those that stay lost."""
     if not batch.count or len(batch.good) < 2:
         return
-    good = batch.good
-    step, descent = batch.descend(batch.poses[good], batch.level, 5)
-    batch.adopt(step, descent, batch.level)
-    batch.usual_score, doubtful = doubtful_frames(batch, step)
+    step, doubtful = settle(batch)
     clique, plain = _clique(batch, step)
     doubtful = np.array(sorted({*doubtful.tolist(), *_strangers(batch, clique)}), int)
     scores = _search_again(batch, doubtful, batch.level, batch.usual_score)
     batch.unsure = doubtful[scores < SURE_SHARE * batch.usual_score].tolist() + (clique if plain else [])
     batch.drop(doubtful[scores < least_score(batch.usual_score)].tolist())
+
+
+def settle(batch: Batch) -> tuple[JointStep, np.ndarray]:
+    """Fit the batch on its search level and note its usual score. The frames returned are doubtful."""
+    step, descent = batch.descend(batch.poses[batch.good], batch.level, 5)
+    batch.adopt(step, descent, batch.level)
+    batch.usual_score, doubtful = _doubtful(batch, step)
+    return step, doubtful
 
 
 def reconsider(batch: Batch, step: JointStep, level: int) -> bool:
@@ -41,7 +46,7 @@ def reconsider(batch: Batch, step: JointStep, level: int) -> bool:
     """
     if not batch.count or len(batch.good) < 3:
         return False
-    usual, doubtful = doubtful_frames(batch, step)
+    usual, doubtful = _doubtful(batch, step)
     dropped = [index for index, reason in batch.reasons.items() if reason == UNMATCHED]
     lost = np.array([*doubtful, *dropped], int)
     scores = _search_again(batch, lost, level, usual)
@@ -52,7 +57,7 @@ def reconsider(batch: Batch, step: JointStep, level: int) -> bool:
     return bool(doubtful.size or np.isin(lost, batch.good).any())
 
 
-def doubtful_frames(batch: Batch, step: JointStep) -> tuple[float, np.ndarray]:
+def _doubtful(batch: Batch, step: JointStep) -> tuple[float, np.ndarray]:
     """The usual score on `step`'s level, and the frames that fall clearly short of it."""
     good = np.array(batch.good)
     scores = against_the_rest(step.layers, batch.poses[good], step.coefficients, batch.setting.run)
@@ -110,7 +115,6 @@ def _search_again(batch: Batch, lost: np.ndarray, level: int, usual: float) -> n
         matcher.rescue(frames, poses, scores, doubtful_score(usual))
     moved = distance(poses, batch.poses[lost], batch.setting.size).max() > frames[0][level].step
     if moved:
-        batch.subspaces.clear()
-        batch.estimate = None
+        batch.forget()
     batch.poses[lost] = poses
     return scores

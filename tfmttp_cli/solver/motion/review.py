@@ -12,7 +12,7 @@ from ..running import evenly
 from .batch import Batch
 from .joint import Setting, mean_subspace
 from .judging import disorder
-from .lost import doubtful_frames
+from .lost import settle
 from .scrutiny import Placing, Scrutineer, fine_level, leapt, levelled_pair
 from .search import Pyramid
 from .verdicts import BLANK, CERTAIN_SCORE, LUCKY_EVIDENCE, SURE_SHARE, least_evidence
@@ -62,11 +62,9 @@ def review_start(batch: Batch) -> None:
 def _restart(batch: Batch, level: int, usual_evidence: float) -> None:
     """Go on from poses that were found on `level`, since no coarser one can be trusted."""
     batch.poses = batch.poses @ batch.middle(batch.poses[batch.good])
-    batch.level, batch.usual_evidence, batch.estimate = level, usual_evidence, None
-    batch.subspaces.clear()
-    step, descent = batch.descend(batch.poses[batch.good], level, 5)
-    batch.adopt(step, descent, level)
-    batch.usual_score = doubtful_frames(batch, step)[0]
+    batch.level, batch.usual_evidence = level, usual_evidence
+    batch.forget()
+    settle(batch)
 
 
 def _leaping(batch: Batch, tried: np.ndarray) -> np.ndarray:
@@ -142,7 +140,8 @@ class _Review:
         for index, found in zip(chosen, self.setting.run(one, chosen), strict=True):
             self.poses[index], self.evidence[index] = found.pose, found.evidence
             apart = distance(before[index], found.pose, self.setting.size)
-            mended += [index] * bool(found.mended and apart > _MOVED * self.frames[0][0].step)
+            if found.mended and apart > _MOVED * self.frames[0][0].step:
+                mended.append(index)
         self.mended += mended
         return bool(mended)
 

@@ -56,7 +56,7 @@ def _absorbed_motion(step: JointStep) -> np.ndarray:
     subspace, coefficients = step.subspace, step.coefficients
     if len(subspace.slices) == 1:
         return np.zeros((len(coefficients), 8))
-    stride = int(np.ceil(np.sqrt(step.grid.area / 8000)))
+    stride = step.grid.slice_stride
     some = np.s_[..., ::stride, ::stride]
     share = (step.weight[some].mean(axis=0) * subspace.seen[some]).ravel()
     flows = (step.flows.jacobians(*gradients(subspace.slices[:1]), stride)[0] * share).astype(float)

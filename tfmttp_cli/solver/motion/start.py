@@ -9,10 +9,7 @@ from ..running import evenly
 from .batch import Batch
 from .judging import disorder
 from .search import grow
-from .verdicts import (
-    CERTAIN_SCORE,
-    LUCKY_SCORE,
-)
+from .verdicts import CERTAIN_SCORE, LUCKY_SCORE
 
 _PROBE_FRAMES = 12
 

@@ -12,6 +12,7 @@ from ..parameters import CUTOFF_IN_SIGMAS, noise_of_lambda, summarise
 from ..problem import Problem
 from ..rank import noise_edge
 from ..running import Run
+from ..tensor import from_transformed, to_transformed
 from ..tfm_ttp import QUIETEST_NOISE, TfmTtp, white_noise
 from ..unitary import data_unitary
 from .pilot import run_pilot
@@ -73,8 +74,11 @@ def decompose(
         # Algorithm 2 has one cut-off for all pixels, which is too low where the scene is restless.
         usual = np.tile(np.clip(roughness - 1, 0, None), (stack.shape[1], 1)) * np.float32(noise**2)
         wrong = problem.known & (np.square(state.sparse) > CUTOFF_IN_SIGMAS**2 * usual)
-        # A star costs less in S than in the rank of a slice. What the frames share keeps it.
-        stand_in = factors.tensor() if live is None else _shared(problem.frames, factors.rows)
+        if live is None:
+            stand_in = factors.tensor()
+        else:
+            # A star costs less in S than in the rank of a slice. What the frames share keeps it.
+            stand_in = from_transformed(to_transformed(problem.frames, factors.rows), factors.rows)
         clean = np.where(wrong, stand_in, problem.frames)
         del stand_in
         factors = refit(factors, clean, noise, edge, free_rank, run)
@@ -86,11 +90,6 @@ def decompose(
         slices = np.concatenate([slices, tones.reshape(problem.frames.shape)])
     fit = summarise(constants, unit, factors.multi_rank, state.converged)
     return Decomposition(rows, slices, noise, roughness, fit, tuple(method.history))
-
-
-def _shared(frames: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    rows = rows.astype(np.float32)
-    return np.tensordot(rows.T, np.tensordot(rows, frames, 1), 1)
 
 
 def _by_rival(

@@ -128,16 +128,19 @@ class _Search:
 
     def spare(self) -> None:
         """Unmark the patches that are shading, and those that come and go in one place."""
+        # While shading is still being learnt, a patch may be part shading and part occluder.
+        shaded, fitted = self.learnt > 1, self.misfit < 2
+        if not (shaded or fitted):
+            return
         grey = self.filled[:, 0]
 
         def residual(block: slice) -> None:
             grey[block] = (self.frames[block] - self.low_rank(block)).mean(axis=1) * self.trust[block]
 
         self.each_block(residual)
-        if self.learnt > 1:
+        if shaded:
             self.patches &= ~foretold(self.patches, grey, self.coefficients, self.run)
-        # While shading is still being learnt, a patch may be part shading and part occluder.
-        if self.misfit < 2:
+        if fitted:
             scene = np.dot(self.coefficients.mean(axis=0), self.slices).reshape(self.frames.shape[1:])
             self.patches &= ~recurring(self.patches, grey, self.usual, scene.mean(axis=0), self.run)
         self.each_block(self.fill)

@@ -35,16 +35,19 @@ def refit(
 
     if not free_rank:
         return refitted(in_column_space)
+
+    def above_the_edge(matrix: np.ndarray) -> np.ndarray:
+        return np.matmul(*_unshrunk(leading_svd(matrix, edge)[0], matrix, edge))
+
     # Not in the column space that was found: it lacks the stars that went to S.
-    scene = np.matmul(*_unshrunk(leading_svd(slices[0], edge)[0], slices[0], edge))
+    scene = above_the_edge(slices[0])
 
     def filtered(index: int) -> Pair:
         matrix = slices[index]
         if index == 0:
             estimate = scene
         elif (shading := _shading(matrix, scene, noise)) is not None:
-            rest = matrix - shading
-            estimate = shading + np.matmul(*_unshrunk(leading_svd(rest, edge)[0], rest, edge))
+            estimate = shading + above_the_edge(matrix - shading)
         else:
             estimate = np.matmul(*in_column_space(index))
         left, values, right = leading_svd(wiener(matrix, estimate, noise), edge / 20 if index else 0)
