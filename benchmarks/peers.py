@@ -14,7 +14,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from tfmttp_cli.solver.groups import PARAMETERS, nearest
+from tfmttp_cli.solver.geometry.groups import PARAMETERS, nearest
 
 NOT_OFFERED = {("stackreg", "projective")}
 

@@ -9,7 +9,7 @@ import numpy as np
 from tfmttp_cli import TfmttpError
 from tfmttp_cli.files.discovery import find_frames
 from tfmttp_cli.files.reading import read_frame
-from tfmttp_cli.solver.groups import Size
+from tfmttp_cli.solver.geometry.groups import Size
 from tfmttp_cli.solver.running import evenly
 
 from . import stand_ins

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from itertools import product
 
-from tfmttp_cli.solver.groups import Size
+from tfmttp_cli.solver.geometry.groups import Size
 
 FACES = 8
 FACE_SIZE = (60, 80)

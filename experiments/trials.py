@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from tfmttp_cli import align
-from tfmttp_cli.solver.groups import translation
+from tfmttp_cli.solver.geometry.groups import translation
 from tfmttp_cli.synthetic.batch import Batch
 from tfmttp_cli.synthetic.recipe import Recipe
 from tfmttp_cli.synthetic.scoring import Scorer

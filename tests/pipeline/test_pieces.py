@@ -15,8 +15,8 @@ from tfmttp_cli.pipeline.canvas import Canvas
 from tfmttp_cli.pipeline.memory import MB, Budget, Need
 from tfmttp_cli.pipeline.tiles import cover
 from tfmttp_cli.pipeline.workers import Crew
-from tfmttp_cli.solver.groups import exponential, translation
-from tfmttp_cli.solver.warp import resample
+from tfmttp_cli.solver.geometry.groups import exponential, translation
+from tfmttp_cli.solver.geometry.warp import resample
 
 
 @settings(derandomize=True, deadline=None, max_examples=40)

@@ -7,7 +7,7 @@ import pytest
 from benchmarks.cases import CASES, Case
 from benchmarks.measure import NoResult, cost_of, measure, on_disk
 from benchmarks.tables import comparison, growth
-from tfmttp_cli.solver.groups import corners, project
+from tfmttp_cli.solver.geometry.groups import corners, project
 from tfmttp_cli.synthetic.recipe import Recipe
 
 EASY = Case(CASES["face-impulses"].picture, Recipe(frames=5, size=(64, 80), shift=2, degrees=2, noise=0.01))

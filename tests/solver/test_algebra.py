@@ -6,9 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import fft, linalg, stats
 
-from tfmttp_cli.solver import groups, tensor
-from tfmttp_cli.solver.prox import lp_prox
-from tfmttp_cli.solver.unitary import dct_matrix, dft_matrix
+from tfmttp_cli.solver.geometry import groups
+from tfmttp_cli.solver.paper import tensor
+from tfmttp_cli.solver.paper.prox import lp_prox
+from tfmttp_cli.solver.paper.unitary import dct_matrix, dft_matrix
 
 seeded = settings(derandomize=True, deadline=None, max_examples=30)
 seeds, sides = st.integers(0, 10**6), st.integers(2, 5)

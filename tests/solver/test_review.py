@@ -8,7 +8,7 @@ from skimage import data
 
 from tests.support.planted import behind_bold_patches, make, moves, worst
 from tests.support.runs import matrices_of, tfmttp, write_frames
-from tfmttp_cli.solver.groups import foreshortening
+from tfmttp_cli.solver.geometry.groups import foreshortening
 
 FAINT = {"bricks": data.brick(), "stars": data.hubble_deep_field()[..., 1], "moon": data.moon()}
 

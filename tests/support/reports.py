@@ -5,7 +5,7 @@ from dataclasses import replace
 from skimage import data
 
 from tfmttp_cli.report import FrameFacts, Preview, Report, thumbnail
-from tfmttp_cli.solver.groups import describe
+from tfmttp_cli.solver.geometry.groups import describe
 from tfmttp_cli.synthetic.batch import Batch
 from tfmttp_cli.synthetic.recipe import Recipe
 

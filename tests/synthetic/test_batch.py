@@ -7,7 +7,7 @@ import pytest
 from skimage import data
 
 from tfmttp_cli.options.model import TRANSFORMS
-from tfmttp_cli.solver.groups import PARAMETERS, describe, distance, nearest
+from tfmttp_cli.solver.geometry.groups import PARAMETERS, describe, distance, nearest
 from tfmttp_cli.synthetic.batch import Batch
 from tfmttp_cli.synthetic.recipe import Recipe
 

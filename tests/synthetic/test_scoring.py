@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from skimage import data
 
-from tfmttp_cli.solver.groups import scaling, translation
+from tfmttp_cli.solver.geometry.groups import scaling, translation
 from tfmttp_cli.synthetic.batch import Batch
 from tfmttp_cli.synthetic.recipe import Recipe
 from tfmttp_cli.synthetic.scoring import Scorer

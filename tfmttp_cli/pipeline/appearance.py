@@ -14,7 +14,7 @@ from ..files.store import pack, unpack
 from ..files.transforms import plain_fit, read_fit
 from ..fit import Fit
 from ..solver.split.appearance import CROP_MARGIN, Appearance, Placed, fit_appearance, split
-from ..solver.unitary import without_frames
+from ..solver.paper.unitary import without_frames
 from .job import Finding, Job
 from .plan import Plan
 from .tiles import Tile

@@ -19,7 +19,7 @@ from ..files.reading import read_frame
 from ..files.staging import OutputFolder
 from ..files.transforms import FrameRecord, file_of, read_transforms
 from ..files.writing import layer_files, make_layer
-from ..solver.groups import Size, translation
+from ..solver.geometry.groups import Size, translation
 from .layers import Target, write_aligned
 from .memory import Budget, Need
 from .plan import MOST_CHUNK, chunks, resampling_bytes, stored_bytes

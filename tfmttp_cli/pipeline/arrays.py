@@ -14,7 +14,7 @@ from ..files.frames import Frame, Picture
 from ..files.limits import MAX_CHANNELS, check_size
 from ..files.metadata import Metadata
 from ..files.writing import Kind, cast
-from ..solver.groups import Size
+from ..solver.geometry.groups import Size
 
 
 def pictures_of(arrays: Iterable[ArrayLike]) -> tuple[dict[Frame, Picture], bool]:

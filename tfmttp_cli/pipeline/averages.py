@@ -9,7 +9,7 @@ import numpy as np
 
 from ..files.store import Arrays
 from ..files.writing import cast
-from ..solver.groups import Size
+from ..solver.geometry.groups import Size
 from .job import Job
 from .plan import Plan
 from .workers import Crew, Workers

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import TfmttpError
 from ..files.transforms import FrameRecord
-from ..solver.groups import distance
+from ..solver.geometry.groups import distance
 from .finished import FinishedRun
 
 _LAYERS = ("aligned", "denoised", "sparse", "mask")

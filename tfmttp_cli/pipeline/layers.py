@@ -14,8 +14,8 @@ from ..files.frames import Frame, Picture
 from ..files.metadata import Metadata
 from ..files.store import Arrays
 from ..files.writing import cast
-from ..solver.groups import Size
-from ..solver.warp import resample
+from ..solver.geometry.groups import Size
+from ..solver.geometry.warp import resample
 from .appearance import split_frame
 from .averages import chunk_share
 from .job import Finding, Job

@@ -16,7 +16,7 @@ from ..files.frames import Frame, UnreadableError
 from ..files.store import pack, unpack
 from ..files.transforms import plain_fit, read_fit
 from ..fit import Fit
-from ..solver.groups import Size
+from ..solver.geometry.groups import Size
 from ..solver.guides import Guide, make_guide
 from ..solver.motion.alignment import fit_motion
 from ..solver.motion.model import MotionModel, Pose

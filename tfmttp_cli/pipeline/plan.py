@@ -18,7 +18,7 @@ import numpy as np
 from ..errors import TfmttpError
 from ..files.frames import Frame
 from ..options import Options
-from ..solver.groups import Size
+from ..solver.geometry.groups import Size
 from ..solver.guides import guide_bytes, shrink_for
 from ..solver.running import evenly
 from ..solver.split.appearance import CROP_MARGIN, appearance_bytes

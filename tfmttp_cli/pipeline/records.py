@@ -11,7 +11,7 @@ import numpy as np
 
 from ..files.frames import Frame
 from ..files.transforms import FrameRecord
-from ..solver.groups import Size, describe
+from ..solver.geometry.groups import Size, describe
 
 Key = tuple[str, int | None]
 

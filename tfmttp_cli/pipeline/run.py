@@ -15,7 +15,7 @@ from ..files.transforms import FrameRecord, Transforms
 from ..files.units import common_units
 from ..files.writing import Kind
 from ..options import Options
-from ..solver.groups import Size
+from ..solver.geometry.groups import Size
 from ..solver.running import evenly
 from .appearance import fit_tiles
 from .averages import take_averages

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import cv2
 import numpy as np
 
-from .groups import Size
+from .geometry.groups import Size
 from .impulses import impulse_values, median, noise_level, salt_and_pepper, spikes, thinned
-from .warp import fill_holes, replaced
+from .geometry.warp import fill_holes, replaced
 
 if TYPE_CHECKING:
     from ..options import Options

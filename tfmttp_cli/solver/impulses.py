@@ -5,7 +5,7 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from .warp import fill_holes, replaced
+from .geometry.warp import fill_holes, replaced
 
 _SAMPLES = 20_000
 _RING = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], np.uint8)

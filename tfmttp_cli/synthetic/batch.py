@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..solver.groups import PARAMETERS, Size, centre, translation
+from ..solver.geometry.groups import PARAMETERS, Size, centre, translation
 from .recipe import Recipe
 from .sampling import Surface, inside, positions
 

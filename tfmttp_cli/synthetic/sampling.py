@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from ..solver.groups import Size
+from ..solver.geometry.groups import Size
 
 
 def positions(matrix: np.ndarray, size: Size) -> tuple[np.ndarray, np.ndarray]:

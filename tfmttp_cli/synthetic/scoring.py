@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..solver.groups import PARAMETERS, Size, middle_pose, project
+from ..solver.geometry.groups import PARAMETERS, Size, middle_pose, project
 from .sampling import Surface, inside
 
 _GRID = 8

@@ -9,7 +9,7 @@ from scipy import fft
 from tfmttp_cli.options import DECLARED, Options
 from tfmttp_cli.options.model import METHODS
 from tfmttp_cli.options.rivals import RivalOptions
-from tfmttp_cli.solver.problem import Problem
+from tfmttp_cli.solver.paper.problem import Problem
 from tfmttp_cli.solver.rivals import make_rival
 
 RIVALS = [method for method in METHODS if method != "tfm-ttp"]

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from tfmttp_cli.solver.problem import Problem
+from tfmttp_cli.solver.paper.problem import Problem
 from tfmttp_cli.solver.rivals.log_penalty import LogPenalty
 from tfmttp_cli.solver.rivals.spectrum import shrink_spectrum, soft_threshold
 from tfmttp_cli.solver.rivals.weights import noise_level

@@ -13,11 +13,11 @@ from functools import reduce
 import cv2
 import numpy as np
 
-from ..factors import leading_svd
-from ..flows import Flows
-from ..gauss_newton import Step
-from ..groups import Size
-from ..pyramid import Grid, Layer, Warped, gradients, tall, warp_all
+from ..paper.factors import leading_svd
+from ..geometry.flows import Flows
+from ..paper.gauss_newton import Step
+from ..geometry.groups import Size
+from ..geometry.pyramid import Grid, Layer, Warped, gradients, tall, warp_all
 from ..running import Run, blocks, gram
 from .subspace import Subspace
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..pyramid import Grid, Layer, pooled, warp_all
+from ..geometry.pyramid import Grid, Layer, pooled, warp_all
 from ..running import Run, blocks
 from .subspace import Subspace
 

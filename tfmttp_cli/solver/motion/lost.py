@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ..groups import distance
+from ..geometry.groups import distance
 from ..impulses import median
 from ..running import evenly
 from .batch import Batch

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..groups import PARAMETERS, Size
-from ..pyramid import Grid
+from ..geometry.groups import PARAMETERS, Size
+from ..geometry.pyramid import Grid
 from .subspace import Subspace
 
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..groups import Size, nearest
+from ..geometry.groups import Size, nearest
 from ..impulses import median
-from ..pyramid import gradients
+from ..geometry.pyramid import gradients
 from ..running import evenly
 from .joint import JointStep
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from ..groups import centre, project, scaling, translation
-from ..pyramid import Grid, Layer, root_mean_square, warp_all
+from ..geometry.groups import centre, project, scaling, translation
+from ..geometry.pyramid import Grid, Layer, root_mean_square, warp_all
 from ..running import blocks
 from .judging import CHANCE, equalised
 from .subspace import Subspace

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..groups import PARAMETERS, distance, nearest
+from ..geometry.groups import PARAMETERS, distance, nearest
 from .batch import Batch
 from .joint import JointStep
 from .lost import reconsider

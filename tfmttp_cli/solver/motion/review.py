@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..groups import PARAMETERS, distance
+from ..geometry.groups import PARAMETERS, distance
 from ..impulses import median
 from ..running import evenly
 from .batch import Batch

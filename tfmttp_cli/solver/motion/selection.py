@@ -6,8 +6,8 @@ import itertools
 
 import numpy as np
 
-from ..groups import PARAMETERS, Size, generators, nearest
-from ..pyramid import gradients
+from ..geometry.groups import PARAMETERS, Size, generators, nearest
+from ..geometry.pyramid import gradients
 from .joint import JointStep
 
 _COUNTS = [count for count in PARAMETERS.values() if count]

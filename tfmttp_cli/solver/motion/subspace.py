@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from ..pyramid import Grid
+from ..geometry.pyramid import Grid
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..gauss_newton import Stop, gauss_newton
-from ..groups import PARAMETERS, foreshortening, nearest
+from ..paper.gauss_newton import Stop, gauss_newton
+from ..geometry.groups import PARAMETERS, foreshortening, nearest
 from ..guides import Guide
 from .batch import COARSE_PIXELS, COARSE_STEPS, FINE_PIXELS, centred, pyramids
 from .joint import JointStep, Setting

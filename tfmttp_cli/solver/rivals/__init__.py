@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...options import Options
-from ..problem import Method
+from ..paper.problem import Method
 from .lp_admm import LpAdmm
 from .ncalts import Ncalts
 from .nqlsd import Nqlsd

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from ...options import Options
-from ..problem import Problem, Solution
-from ..prox import lp_penalty, lp_prox, lp_weight
+from ..paper.problem import Problem, Solution
+from ..paper.prox import lp_penalty, lp_prox, lp_weight
 from .motion import Motion
 from .spectrum import by_frame, shrink_spectrum, spectral_norm
 from .weights import known_per_frame, sparse_weight

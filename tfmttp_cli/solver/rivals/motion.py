@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..problem import Problem
+from ..paper.problem import Problem
 
 
 def inverse_curvature(jacobians: np.ndarray, ridge: float | np.ndarray = 0.0) -> np.ndarray:

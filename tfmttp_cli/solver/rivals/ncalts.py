@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...options import Options
-from ..problem import Problem, Solution
-from ..tensor import adjoint, from_transformed, to_transformed
-from ..unitary import data_unitary
+from ..paper.problem import Problem, Solution
+from ..paper.tensor import adjoint, from_transformed, to_transformed
+from ..paper.unitary import data_unitary
 from .log_penalty import LogPenalty
 from .motion import Motion
 from .spectrum import shrink_spectrum

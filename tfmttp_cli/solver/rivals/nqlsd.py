@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ...options import Options
-from ..problem import Problem, Solution
+from ..paper.problem import Problem, Solution
 from .log_penalty import LogPenalty
 from .motion import Motion
 from .spectrum import by_frame, shrink_spectrum, soft_threshold, spectral_norm

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..tensor import adjoint
+from ..paper.tensor import adjoint
 
 _SMALLEST = 1e-12
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...options import Options
-from ..problem import Problem, Solution
+from ..paper.problem import Problem, Solution
 from .motion import inverse_curvature
 from .spectrum import by_frame, singular_pairs, soft_threshold
 

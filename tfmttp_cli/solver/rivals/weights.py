@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...options import Options
-from ..problem import Problem
+from ..paper.problem import Problem
 from .spectrum import by_frame, singular_pairs
 
 _MEDIAN_TO_SIGMA = 1.4826

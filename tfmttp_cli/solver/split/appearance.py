@@ -10,14 +10,14 @@ import cv2
 import numpy as np
 
 from ...fit import Fit
-from ..groups import Size
+from ..geometry.groups import Size
 from ..guides import FrameStats
 from ..impulses import median, thinned, without_impulses
-from ..parameters import CUTOFF_IN_SIGMAS, given_lambda, noise_of_lambda
-from ..prox import lp_prox, lp_weight
+from ..paper.parameters import CUTOFF_IN_SIGMAS, given_lambda, noise_of_lambda
+from ..paper.prox import lp_prox, lp_weight
 from ..running import Run
-from ..unitary import fixed_unitary
-from ..warp import resample, sample
+from ..paper.unitary import fixed_unitary
+from ..geometry.warp import resample, sample
 from .decomposition import decompose
 from .patches import find_patches, pooled_cover, pooled_energy, usual_energies
 

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from ..impulses import median
-from ..pyramid import pooled
+from ..geometry.pyramid import pooled
 from ..running import Run, evenly
 
 _CELL = 4

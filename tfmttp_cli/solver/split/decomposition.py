@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...fit import Fit
-from ..parameters import CUTOFF_IN_SIGMAS, noise_of_lambda, summarise
-from ..problem import Problem
-from ..rank import noise_edge
+from ..paper.parameters import CUTOFF_IN_SIGMAS, noise_of_lambda, summarise
+from ..paper.problem import Problem
+from ..paper.rank import noise_edge
 from ..running import Run
-from ..tensor import from_transformed, to_transformed
-from ..tfm_ttp import QUIETEST_NOISE, TfmTtp, white_noise
-from ..unitary import data_unitary
+from ..paper.tensor import from_transformed, to_transformed
+from ..paper.tfm_ttp import QUIETEST_NOISE, TfmTtp, white_noise
+from ..paper.unitary import data_unitary
 from .pilot import run_pilot
 from .refit import refit
 from .tones import tone_changes

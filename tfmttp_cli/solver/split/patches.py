@@ -5,7 +5,7 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from ..pyramid import pooled, tall
+from ..geometry.pyramid import pooled, tall
 from ..running import Run
 
 _PATCH_ENERGY = 4.0  # times the usual energy, pooled over 5 × 5 pixels

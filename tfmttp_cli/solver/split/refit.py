@@ -7,9 +7,9 @@ from collections.abc import Callable
 import cv2
 import numpy as np
 
-from ..factors import Factors, leading_svd
+from ..paper.factors import Factors, leading_svd
 from ..running import Run
-from ..tensor import adjoint, to_transformed
+from ..paper.tensor import adjoint, to_transformed
 from .wiener import wiener
 
 Pair = tuple[np.ndarray, np.ndarray]

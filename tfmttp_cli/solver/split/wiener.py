@@ -6,7 +6,7 @@ import itertools
 
 import numpy as np
 
-from ..unitary import dct_matrix
+from ..paper.unitary import dct_matrix
 
 _SIDE = 8
 _COSINES = np.kron(dct_matrix(_SIDE), dct_matrix(_SIDE)).astype(np.float32)

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..fit import Fit
+from ...fit import Fit
 from .gauss_seidel import Constants
 from .prox import lp_cutoff, lp_weight
 from .rank import noise_edge
 
 if TYPE_CHECKING:
-    from ..options import Options
+    from ...options import Options
 
 CUTOFF_IN_SIGMAS = 4.0
 """A lone pixel is an error beyond this: Gaussian noise gets there once in 16,000 pixels."""

@@ -16,7 +16,7 @@ from .factors import Factors
 from .problem import Problem
 from .prox import lp_penalty, lp_prox
 from .rank import cut_at_gap
-from .running import Run
+from ..running import Run
 from .tensor import adjoint, to_transformed
 
 

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..fit import Fit
+from ...fit import Fit
 
 
 @dataclass(frozen=True)

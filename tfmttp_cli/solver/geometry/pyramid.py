@@ -13,7 +13,7 @@ import cv2
 import numpy as np
 
 from .groups import Size, corners, project, scaling, translation
-from .guides import Guide
+from ..guides import Guide
 from .warp import sample
 
 SEARCH_AREA = 1800

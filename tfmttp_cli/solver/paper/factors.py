@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .running import Run
+from ..running import Run
 from .tensor import adjoint, to_transformed
 
 

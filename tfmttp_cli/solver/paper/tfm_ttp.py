@@ -8,15 +8,15 @@ import numpy as np
 
 from .factors import Factors
 from .gauss_seidel import Constants, State, gauss_seidel
-from .impulses import median, noise_level
+from ..impulses import median, noise_level
 from .parameters import choose_constants, summarise
 from .problem import Problem, Solution
 from .rank import strongest_rows
-from .running import Run
+from ..running import Run
 from .unitary import data_unitary, dct_matrix
 
 if TYPE_CHECKING:
-    from ..options import Options
+    from ...options import Options
 
 QUIETEST_NOISE = 1e-4
 """Of the frames' root mean square. Below it, float32 rounding would pass for signal."""

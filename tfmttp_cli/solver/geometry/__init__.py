@@ -1,0 +1,1 @@
+"""Transform groups, resampling and pyramids, which all methods share."""
