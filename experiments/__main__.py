@@ -12,7 +12,7 @@ import click
 from matplotlib.figure import Figure
 
 from tfmttp_cli import TfmttpError
-from tfmttp_cli.pipeline.workers import single_threaded_libraries
+from tfmttp_cli.pipeline.execution.threads import single_threaded_libraries
 
 from . import ablations, convergence, grid, montages, search
 from .columns import NAMES, PACKAGE, Column, column

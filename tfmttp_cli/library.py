@@ -20,13 +20,13 @@ from .options import DECLARED, Options
 from .options.values import suggestion
 from .pipeline.apply import by_order, plan_moves
 from .pipeline.arrays import ArraySink, pictures_of
-from .pipeline.job import Job
-from .pipeline.layers import Target, write_aligned
-from .pipeline.memory import Budget
-from .pipeline.progress import Progress
+from .pipeline.execution.job import Job
+from .pipeline.execution.memory import Budget
+from .pipeline.execution.progress import Progress
+from .pipeline.execution.threads import Threads, single_threaded_libraries
 from .pipeline.run import Run
+from .pipeline.stages.layers import Target, write_aligned
 from .pipeline.steering import check_fill
-from .pipeline.workers import Threads, single_threaded_libraries
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

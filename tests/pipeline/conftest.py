@@ -1,7 +1,7 @@
 import pytest
 
 from tests.support.runs import shifted, write_frames
-from tfmttp_cli.pipeline import plan
+from tfmttp_cli.pipeline.execution import plan
 
 
 @pytest.fixture

@@ -99,7 +99,7 @@ def test_frames_may_differ_in_size(tmp_path, out):
 
 
 def test_the_averages_leave_out_fill_and_failed_frames(tmp_path, out, monkeypatch):
-    monkeypatch.setattr("tfmttp_cli.pipeline.plan.CHUNK_BYTES", 30_000)  # several strips
+    monkeypatch.setattr("tfmttp_cli.pipeline.execution.plan.CHUNK_BYTES", 30_000)  # several strips
     pixels = shifted(19)[0]
     pixels[0] = 255
     keys = ("--outputs", "aligned,mask,mean,median", "--canvas", "union", "--fill", 7)

@@ -138,7 +138,7 @@ def test_a_cluster_gives_the_local_result_though_a_worker_is_killed(long_run, tm
 
 def test_an_unreachable_scheduler_is_one_message(frames, out, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr("tfmttp_cli.pipeline.cluster.CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("tfmttp_cli.pipeline.execution.cluster.CONNECT_SECONDS", 0.3)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"

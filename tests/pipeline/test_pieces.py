@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 from tfmttp_cli import TfmttpError
 from tfmttp_cli.files.store import FolderStore, MemoryStore
-from tfmttp_cli.pipeline.canvas import Canvas
-from tfmttp_cli.pipeline.memory import MB, Budget, Need
-from tfmttp_cli.pipeline.tiles import cover
-from tfmttp_cli.pipeline.workers import Crew
+from tfmttp_cli.pipeline.execution.memory import MB, Budget, Need
+from tfmttp_cli.pipeline.execution.threads import Crew
+from tfmttp_cli.pipeline.stages.canvas import Canvas
+from tfmttp_cli.pipeline.stages.tiles import cover
 from tfmttp_cli.solver.geometry.groups import exponential, translation
 from tfmttp_cli.solver.geometry.warp import resample
 

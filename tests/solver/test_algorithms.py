@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
+from tfmttp_cli.solver.geometry.groups import exponential
+from tfmttp_cli.solver.geometry.pyramid import Layer
 from tfmttp_cli.solver.paper.factors import Factors
 from tfmttp_cli.solver.paper.gauss_newton import MethodStep
 from tfmttp_cli.solver.paper.gauss_seidel import Constants, gauss_seidel
-from tfmttp_cli.solver.geometry.groups import exponential
 from tfmttp_cli.solver.paper.problem import Problem
-from tfmttp_cli.solver.geometry.pyramid import Layer
 from tfmttp_cli.solver.paper.rank import cut_at_gap
 from tfmttp_cli.solver.paper.unitary import dct_matrix, dft_matrix
 

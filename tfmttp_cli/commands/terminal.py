@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..pipeline.progress import Advance, Progress
+from ..pipeline.execution.progress import Advance, Progress
 
 if TYPE_CHECKING:
     from ..files.transforms import FrameRecord

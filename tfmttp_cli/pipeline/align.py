@@ -18,14 +18,14 @@ from ..files.store import FolderStore
 from ..files.transforms import Transforms, write_transforms
 from ..files.writing import layer_files, make_layer, summary_suffix, write_image
 from ..options import Options, named_files
-from .job import Job
-from .memory import MB, Budget, keep_freed_memory
-from .plan import stored_bytes
-from .progress import Progress
-from .resume import finished_run, resumable
+from .execution.job import Job
+from .execution.memory import MB, Budget, keep_freed_memory
+from .execution.plan import stored_bytes
+from .execution.progress import Progress
+from .execution.resume import finished_run, resumable
+from .execution.threads import Threads, Workers, single_threaded_libraries
 from .run import Outcome, Run
 from .saved import save_model
-from .workers import Threads, Workers, single_threaded_libraries
 
 REPORT = "report.html"
 _MOST_KEPT = 512 * MB
@@ -105,7 +105,7 @@ def _workers(
 ) -> AbstractContextManager[Workers]:
     if not settings.scheduler:
         return nullcontext(Threads(budget, progress))
-    from .cluster import connect
+    from .execution.cluster import connect
 
     return connect(settings.scheduler, progress, folder.state)
 

@@ -20,13 +20,13 @@ from ..files.staging import OutputFolder
 from ..files.transforms import FrameRecord, file_of, read_transforms
 from ..files.writing import layer_files, make_layer
 from ..solver.geometry.groups import Size, translation
-from .layers import Target, write_aligned
-from .memory import Budget, Need
-from .plan import MOST_CHUNK, chunks, resampling_bytes, stored_bytes
-from .progress import Progress
+from .execution.memory import Budget, Need
+from .execution.plan import MOST_CHUNK, chunks, resampling_bytes, stored_bytes
+from .execution.progress import Progress
+from .execution.threads import Crew, Threads, single_threaded_libraries
 from .records import matching_records
+from .stages.layers import Target, write_aligned
 from .steering import check_fill, dimensions
-from .workers import Crew, Threads, single_threaded_libraries
 
 _SHAPE_TOLERANCE = 0.01
 

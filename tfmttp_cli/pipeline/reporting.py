@@ -6,9 +6,9 @@ from pathlib import Path
 
 from ..options import DECLARED, spelt
 from ..report import FrameFacts, Preview, Report, write_report
-from .job import Job
-from .layers import preview_key
+from .execution.job import Job
 from .run import Outcome
+from .stages.layers import preview_key
 from .steering import dimensions
 
 

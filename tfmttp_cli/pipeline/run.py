@@ -17,19 +17,19 @@ from ..files.writing import Kind
 from ..options import Options
 from ..solver.geometry.groups import Size
 from ..solver.running import evenly
-from .appearance import fit_tiles
-from .averages import take_averages
-from .canvas import Canvas
-from .job import Finding, Job
-from .layers import Order, Sink, Target, write_layers
-from .memory import Budget, Need
-from .motion import Motion, align_others, align_sample, hints_from_sample
-from .plan import Plan
+from .execution.job import Finding, Job
+from .execution.memory import Budget, Need
+from .execution.plan import Plan
+from .execution.threads import Workers
 from .records import frame_record
 from .saved import Model, load_arrays, read_model, settled_keys
+from .stages.averages import take_averages
+from .stages.canvas import Canvas
+from .stages.layers import Order, Sink, Target, write_layers
+from .stages.motion import Motion, align_others, align_sample, hints_from_sample
+from .stages.split import fit_tiles
+from .stages.tiles import Tile
 from .steering import read_steering
-from .tiles import Tile
-from .workers import Workers
 
 MakeSink = Callable[[str, Size, Kind], Sink]
 

@@ -18,10 +18,10 @@ from ..options import DECLARED, Options
 from ..options.steering import OutputOptions, SteeringOptions
 from ..solver.motion.model import MotionModel
 from ..solver.split.appearance import Appearance
-from .appearance import tile_key
-from .canvas import Canvas
-from .motion import MODEL, Motion
-from .tiles import Tile
+from .stages.canvas import Canvas
+from .stages.motion import MODEL, Motion
+from .stages.split import tile_key
+from .stages.tiles import Tile
 
 _BUILT_IN = [
     *(name for name, each in DECLARED.items() if each.group not in (OutputOptions, SteeringOptions)),
@@ -54,7 +54,8 @@ class Model:
                     f"Leave {declared.name} out, or fit a new model."
                 )
         # Which U it was no longer matters, and a file's rows were for the earlier frames.
-        return replace(asked, **self.keys | {"unitary": "data"})
+        keys: dict[str, Any] = self.keys | {"unitary": "data"}
+        return replace(asked, **keys)
 
 
 def settled_keys(options: Options) -> dict[str, Any]:

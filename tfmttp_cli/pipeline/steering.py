@@ -16,8 +16,8 @@ from ..files.store import Arrays
 from ..files.transforms import read_transforms
 from ..options import Options
 from ..options.values import suggestion
-from .motion import Starts
 from .records import matching_records
+from .stages.motion import Starts
 
 
 @dataclass(frozen=True)

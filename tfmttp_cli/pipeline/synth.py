@@ -17,7 +17,7 @@ from ..files.units import common_units
 from ..files.writing import write_image
 from ..synthetic.batch import Batch
 from ..synthetic.recipe import Recipe
-from .progress import Progress
+from .execution.progress import Progress
 from .records import frame_record
 
 

@@ -9,8 +9,8 @@ import cv2
 import numpy as np
 
 from .geometry.groups import Size
-from .impulses import impulse_values, median, noise_level, salt_and_pepper, spikes, thinned
 from .geometry.warp import fill_holes, replaced
+from .impulses import impulse_values, median, noise_level, salt_and_pepper, spikes, thinned
 
 if TYPE_CHECKING:
     from ..options import Options

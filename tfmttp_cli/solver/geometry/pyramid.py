@@ -12,8 +12,8 @@ from functools import lru_cache
 import cv2
 import numpy as np
 
-from .groups import Size, corners, project, scaling, translation
 from ..guides import Guide
+from .groups import Size, corners, project, scaling, translation
 from .warp import sample
 
 SEARCH_AREA = 1800

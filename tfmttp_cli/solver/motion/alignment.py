@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...fit import Fit
-from ..paper.gauss_newton import MethodStep, gauss_newton
 from ..geometry.groups import PARAMETERS, foreshortening, nearest
 from ..guides import Guide
 from ..impulses import median
+from ..paper.gauss_newton import MethodStep, gauss_newton
 from ..paper.parameters import choose_constants, given_lambda, summarise
 from ..paper.problem import Method
-from ..running import Run
 from ..paper.tfm_ttp import TfmTtp
 from ..paper.unitary import fixed_unitary, without_frames
+from ..running import Run
 from .batch import Batch, centred, pyramids
 from .joint import JointStep
 from .judging import qualities

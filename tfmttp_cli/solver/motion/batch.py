@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..paper.gauss_newton import Descent, Stop, gauss_newton
 from ..geometry.groups import PARAMETERS, Size, centre, middle_pose, translation
+from ..geometry.pyramid import SEARCH_AREA, Grid, Layer, build_layers, level_count
 from ..guides import LARGEST_CANVAS, Guide
 from ..impulses import median
-from ..geometry.pyramid import SEARCH_AREA, Grid, Layer, build_layers, level_count
+from ..paper.gauss_newton import Descent, Stop, gauss_newton
 from ..running import Run, blocks
 from .joint import MOST_SLICES, JointStep, Setting, learnt_subspace, mean_subspace
 from .precision import Estimate

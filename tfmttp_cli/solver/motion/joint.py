@@ -13,11 +13,11 @@ from functools import reduce
 import cv2
 import numpy as np
 
-from ..paper.factors import leading_svd
 from ..geometry.flows import Flows
-from ..paper.gauss_newton import Step
 from ..geometry.groups import Size
 from ..geometry.pyramid import Grid, Layer, Warped, gradients, tall, warp_all
+from ..paper.factors import leading_svd
+from ..paper.gauss_newton import Step
 from ..running import Run, blocks, gram
 from .subspace import Subspace
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..geometry.groups import Size, nearest
-from ..impulses import median
 from ..geometry.pyramid import gradients
+from ..impulses import median
 from ..running import evenly
 from .joint import JointStep
 

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from ..paper.gauss_newton import Stop, gauss_newton
 from ..geometry.groups import Size, centre, foreshortening, nearest, project
-from ..impulses import median, thinned
 from ..geometry.pyramid import Grid, Layer, pooled, root_mean_square, warp_all
+from ..impulses import median, thinned
+from ..paper.gauss_newton import Stop, gauss_newton
 from .joint import JointStep, Setting
 from .proposals import Features, voted_pose
 from .search import Pyramid

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..paper.gauss_newton import Stop, gauss_newton
 from ..geometry.groups import nearest
 from ..geometry.pyramid import Layer
+from ..paper.gauss_newton import Stop, gauss_newton
 from ..running import blocks, evenly
 from .joint import JointStep, Setting, mean_subspace
 from .judging import against_model

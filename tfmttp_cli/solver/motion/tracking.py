@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..paper.gauss_newton import Stop, gauss_newton
 from ..geometry.groups import PARAMETERS, foreshortening, nearest
 from ..guides import Guide
+from ..paper.gauss_newton import Stop, gauss_newton
 from .batch import COARSE_PIXELS, COARSE_STEPS, FINE_PIXELS, centred, pyramids
 from .joint import JointStep, Setting
 from .judging import qualities

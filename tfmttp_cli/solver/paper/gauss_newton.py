@@ -11,9 +11,9 @@ import numpy as np
 
 from ..geometry.flows import Flows
 from ..geometry.groups import Size, exponential, middle_of
+from ..geometry.pyramid import Grid, Layer, tall, warp_all
 from ..impulses import median
 from .problem import Method, Problem, Solution
-from ..geometry.pyramid import Grid, Layer, tall, warp_all
 
 _LONGEST_STEP = 1.5  # grid pixels; the linearisation holds no further
 _SHARE_OF_SPREAD = 0.25

@@ -12,11 +12,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..running import Run
 from .factors import Factors
 from .problem import Problem
 from .prox import lp_penalty, lp_prox
 from .rank import cut_at_gap
-from ..running import Run
 from .tensor import adjoint, to_transformed
 
 

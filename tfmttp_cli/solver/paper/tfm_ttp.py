@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..impulses import median, noise_level
+from ..running import Run
 from .factors import Factors
 from .gauss_seidel import Constants, State, gauss_seidel
-from ..impulses import median, noise_level
 from .parameters import choose_constants, summarise
 from .problem import Problem, Solution
 from .rank import strongest_rows
-from ..running import Run
 from .unitary import data_unitary, dct_matrix
 
 if TYPE_CHECKING:

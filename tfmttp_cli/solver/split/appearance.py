@@ -11,13 +11,13 @@ import numpy as np
 
 from ...fit import Fit
 from ..geometry.groups import Size
+from ..geometry.warp import resample, sample
 from ..guides import FrameStats
 from ..impulses import median, thinned, without_impulses
 from ..paper.parameters import CUTOFF_IN_SIGMAS, given_lambda, noise_of_lambda
 from ..paper.prox import lp_prox, lp_weight
-from ..running import Run
 from ..paper.unitary import fixed_unitary
-from ..geometry.warp import resample, sample
+from ..running import Run
 from .decomposition import decompose
 from .patches import find_patches, pooled_cover, pooled_energy, usual_energies
 

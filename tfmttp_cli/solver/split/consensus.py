@@ -5,8 +5,8 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from ..impulses import median
 from ..geometry.pyramid import pooled
+from ..impulses import median
 from ..running import Run, evenly
 
 _CELL = 4

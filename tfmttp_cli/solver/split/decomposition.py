@@ -11,10 +11,10 @@ from ...fit import Fit
 from ..paper.parameters import CUTOFF_IN_SIGMAS, noise_of_lambda, summarise
 from ..paper.problem import Problem
 from ..paper.rank import noise_edge
-from ..running import Run
 from ..paper.tensor import from_transformed, to_transformed
 from ..paper.tfm_ttp import QUIETEST_NOISE, TfmTtp, white_noise
 from ..paper.unitary import data_unitary
+from ..running import Run
 from .pilot import run_pilot
 from .refit import refit
 from .tones import tone_changes

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..impulses import median, noise_level
 from ..geometry.pyramid import pooled
-from ..running import Run, blocks, evenly, gram
+from ..impulses import median, noise_level
 from ..paper.unitary import data_unitary
+from ..running import Run, blocks, evenly, gram
 from .consensus import ramped_model
 from .patches import find_patches, pooled_cover, pooled_energy, recurring, usual_energies
 from .shadows import foretold

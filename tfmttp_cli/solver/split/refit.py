@@ -8,8 +8,8 @@ import cv2
 import numpy as np
 
 from ..paper.factors import Factors, leading_svd
-from ..running import Run
 from ..paper.tensor import adjoint, to_transformed
+from ..running import Run
 from .wiener import wiener
 
 Pair = tuple[np.ndarray, np.ndarray]

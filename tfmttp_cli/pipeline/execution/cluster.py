@@ -14,11 +14,11 @@ from typing import Any
 import cv2
 from threadpoolctl import threadpool_limits
 
-from ..errors import TfmttpError
-from ..version import __version__
+from ...errors import TfmttpError
+from ...version import __version__
 from .memory import Need
 from .progress import Progress
-from .workers import Crew, LostWorkersError, Task
+from .threads import Crew, LostWorkersError, Task
 
 try:
     import distributed

@@ -8,8 +8,8 @@ import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from ..errors import TfmttpError
-from ..files.machine import cpu_count, memory_size
+from ...errors import TfmttpError
+from ...files.machine import cpu_count, memory_size
 
 MB = 10**6
 _INTERPRETER = 130 * MB  # with every library that a run can load

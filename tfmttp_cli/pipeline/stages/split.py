@@ -9,16 +9,16 @@ from itertools import zip_longest
 
 import numpy as np
 
-from ..files.frames import Picture
-from ..files.store import pack, unpack
-from ..files.transforms import plain_fit, read_fit
-from ..fit import Fit
-from ..solver.split.appearance import CROP_MARGIN, Appearance, Placed, fit_appearance, split
-from ..solver.paper.unitary import without_frames
-from .job import Finding, Job
-from .plan import Plan
+from ...files.frames import Picture
+from ...files.store import pack, unpack
+from ...files.transforms import plain_fit, read_fit
+from ...fit import Fit
+from ...solver.paper.unitary import without_frames
+from ...solver.split.appearance import CROP_MARGIN, Appearance, Placed, fit_appearance, split
+from ..execution.job import Finding, Job
+from ..execution.plan import Plan
+from ..execution.threads import Crew, Workers
 from .tiles import Tile
-from .workers import Crew, Workers
 
 
 def tile_key(index: int) -> str:

@@ -9,19 +9,19 @@ from typing import Protocol
 
 import numpy as np
 
-from ..errors import TfmttpError
-from ..files.frames import Frame, Picture
-from ..files.metadata import Metadata
-from ..files.store import Arrays
-from ..files.writing import cast
-from ..solver.geometry.groups import Size
-from ..solver.geometry.warp import resample
-from .appearance import split_frame
+from ...errors import TfmttpError
+from ...files.frames import Frame, Picture
+from ...files.metadata import Metadata
+from ...files.store import Arrays
+from ...files.writing import cast
+from ...solver.geometry.groups import Size
+from ...solver.geometry.warp import resample
+from ..execution.job import Finding, Job
+from ..execution.plan import Plan
+from ..execution.threads import Crew, Workers
 from .averages import chunk_share
-from .job import Finding, Job
-from .plan import Plan
+from .split import split_frame
 from .tiles import Tile
-from .workers import Crew, Workers
 
 
 class Sink(Protocol):
@@ -130,6 +130,6 @@ def _write_split(job: Job, target: Target, picture: Picture, order: Order) -> Ar
 
 
 def _thumbnails(**images: np.ndarray) -> Arrays:
-    from ..report import thumbnail
+    from ...report import thumbnail
 
     return {name: thumbnail(image) for name, image in images.items()}

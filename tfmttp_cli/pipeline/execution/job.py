@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..files.frames import Frame, Picture
-from ..files.reading import read_frame
-from ..files.store import Arrays, Store
-from ..files.transforms import Status
-from ..files.units import Units
-from ..options import Options
-from ..solver.guides import FrameStats
+from ...files.frames import Frame, Picture
+from ...files.reading import read_frame
+from ...files.store import Arrays, Store
+from ...files.transforms import Status
+from ...files.units import Units
+from ...options import Options
+from ...solver.guides import FrameStats
 
 T = TypeVar("T")
 

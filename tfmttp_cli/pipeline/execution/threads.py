@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import cv2
 from threadpoolctl import threadpool_limits
 
-from ..errors import TfmttpError
+from ...errors import TfmttpError
 from .memory import Budget, Need, release_freed_memory
 from .progress import Advance, Progress
 

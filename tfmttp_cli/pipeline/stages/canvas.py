@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import TfmttpError
-from ..solver.geometry.groups import Size, corners, project, translation
+from ...errors import TfmttpError
+from ...solver.geometry.groups import Size, corners, project, translation
 
 # A pixel is real if it comes from within half a pixel of a frame's outer pixel centres.
 _REACH = 0.5 - 1e-3

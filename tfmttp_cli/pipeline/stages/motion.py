@@ -11,19 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import TfmttpError
-from ..files.frames import Frame, UnreadableError
-from ..files.store import pack, unpack
-from ..files.transforms import plain_fit, read_fit
-from ..fit import Fit
-from ..solver.geometry.groups import Size
-from ..solver.guides import Guide, make_guide
-from ..solver.motion.alignment import fit_motion
-from ..solver.motion.model import MotionModel, Pose
-from ..solver.motion.tracking import track
-from .job import Finding, Job
-from .plan import Plan
-from .workers import Crew, Workers
+from ...errors import TfmttpError
+from ...files.frames import Frame, UnreadableError
+from ...files.store import pack, unpack
+from ...files.transforms import plain_fit, read_fit
+from ...fit import Fit
+from ...solver.geometry.groups import Size
+from ...solver.guides import Guide, make_guide
+from ...solver.motion.alignment import fit_motion
+from ...solver.motion.model import MotionModel, Pose
+from ...solver.motion.tracking import track
+from ..execution.job import Finding, Job
+from ..execution.plan import Plan
+from ..execution.threads import Crew, Workers
 
 MODEL = "motion"
 """The store's key for the motion model."""

@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from ..files.store import Arrays
-from ..files.writing import cast
-from ..solver.geometry.groups import Size
-from .job import Job
-from .plan import Plan
-from .workers import Crew, Workers
+from ...files.store import Arrays
+from ...files.writing import cast
+from ...solver.geometry.groups import Size
+from ..execution.job import Job
+from ..execution.plan import Plan
+from ..execution.threads import Crew, Workers
 
 
 def chunk_share(images: Sequence[np.ndarray], outputs: Collection[str]) -> Arrays:

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..solver.geometry.groups import Size, corners, project, translation
+from ...solver.geometry.groups import Size, corners, project, translation
 
 OVERLAP = 32
 

@@ -15,15 +15,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..errors import TfmttpError
-from ..files.frames import Frame
-from ..options import Options
-from ..solver.geometry.groups import Size
-from ..solver.guides import guide_bytes, shrink_for
-from ..solver.running import evenly
-from ..solver.split.appearance import CROP_MARGIN, appearance_bytes
+from ...errors import TfmttpError
+from ...files.frames import Frame
+from ...options import Options
+from ...solver.geometry.groups import Size
+from ...solver.guides import guide_bytes, shrink_for
+from ...solver.running import evenly
+from ...solver.split.appearance import CROP_MARGIN, appearance_bytes
+from ..stages.tiles import Tile, cover
 from .memory import MB, Need
-from .tiles import Tile, cover
 
 T = TypeVar("T")
 

@@ -7,18 +7,18 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..errors import TfmttpError
-from ..files import parameters, transforms
-from ..files.discovery import Batch
-from ..files.frames import Frame, UnreadableError
-from ..files.reading import read_frame
-from ..files.staging import OutputFolder
-from ..files.store import Store, pack, unpack
-from ..files.transforms import Transforms, read_transforms
-from ..options import Options, named_files, spelt
-from ..version import __version__
-from .motion import MODEL
-from .workers import LostWorkersError
+from ...errors import TfmttpError
+from ...files import parameters, transforms
+from ...files.discovery import Batch
+from ...files.frames import Frame, UnreadableError
+from ...files.reading import read_frame
+from ...files.staging import OutputFolder
+from ...files.store import Store, pack, unpack
+from ...files.transforms import Transforms, read_transforms
+from ...options import Options, named_files, spelt
+from ...version import __version__
+from ..stages.motion import MODEL
+from .threads import LostWorkersError
 
 VERSION = 1
 """Of what the store holds."""

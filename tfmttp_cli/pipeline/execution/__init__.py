@@ -1,0 +1,1 @@
+"""Where and when a run does its work: the plan, memory, threads, a cluster and resuming."""

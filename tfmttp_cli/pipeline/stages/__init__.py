@@ -1,0 +1,1 @@
+"""What a run does, in order: motion, canvas, split, layers and averages."""
