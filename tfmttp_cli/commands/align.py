@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -12,10 +11,8 @@ from ..options import DECLARED, Options
 from ..options.values import ByteCount
 from . import shared
 from .shared import PATH, Parsed, key_option
-from .terminal import Terminal, print_json, say, warn, warn_of_frames
-
-if TYPE_CHECKING:
-    from ..pipeline.align import Summary
+from .summary import facts_of, say_summary
+from .terminal import Terminal, print_json, warn, warn_of_frames
 
 _SECTIONS = {
     "out": "Output",
@@ -112,7 +109,7 @@ def command(
 
     settings, terminal = Settings(**values), Terminal(quiet, verbose)
     summary = align_files(inputs, options, settings, terminal)
-    facts = _facts(summary, settings.out)
+    facts = facts_of(summary, settings.out)
     fit = facts["fit"]
 
     warn_of_frames(summary.transforms.images)
@@ -122,43 +119,8 @@ def command(
         f"λ = {fit['lambda']:.3g}, p = {fit['p']:g}, ρ = {', '.join(f'{r:.3g}' for r in fit['rho'])}"
     )
     if not quiet:
-        _say_summary(facts)
+        say_summary(facts)
     if as_json:
         print_json(facts)
     if strict and (facts["failed"] or not fit["converged"]):
         ctx.exit(shared.CHECK_FAILED)
-
-
-def _facts(summary: Summary, out: Path) -> dict[str, Any]:
-    from ..files.names import spelt
-    from ..files.transforms import plain_fit, plain_size
-
-    found = summary.transforms
-    assert found.fit is not None
-    counts = Counter(record.status for record in found.images)
-    return {
-        "out": spelt(str(out)),
-        "frames": len(found.images),
-        **{status: counts[status] for status in ("ok", "failed", "skipped")},
-        "other_files": summary.other_files,
-        "method": found.method,
-        "transform": found.transform,
-        "output_size": plain_size(found.output_size),
-        "fit": plain_fit(found.fit),
-        "problems": [
-            {"frame": record.label, "status": record.status, "reason": record.reason}
-            for record in found.images
-            if record.status != "ok"
-        ],
-    }
-
-
-def _say_summary(facts: dict[str, Any]) -> None:
-    fit, size = facts["fit"], "{width}×{height}".format(**facts["output_size"])
-    ranks = fit["multi_rank"]
-    shown = ", ".join(map(str, ranks[:8])) + (f", ... ({len(ranks)} slices)" if len(ranks) > 8 else "")
-    if count := facts["other_files"]:
-        say(f"Skipped {count} other file{'s' * (count > 1)}.")
-    say(f"Aligned {facts['ok']} of {facts['frames']} frames: {facts['transform']}, {size}.")
-    say(f"Multi-rank {shown or 0}; {'converged' if fit['converged'] else 'not converged'}.")
-    say(f"Wrote {facts['out']}")
