@@ -11,6 +11,10 @@ transform: auto
 # ncalts.
 method: tfm-ttp
 
+# What goes to sparse: objects that come and go, or only impulses and hot pixels. Takes auto,
+# objects or pixels. Only for tfm-ttp.
+errors: auto
+
 # Weight λ of the sparse errors, for frames of unit norm. Larger flags less. Takes auto or a number
 # above 0 and up to 1000000. Only for tfm-ttp, rasl, nqlsd, lp-admm, ncalts.
 lambda: auto
@@ -36,7 +40,7 @@ unitary: data
 ## What is written
 
 # What to write, besides transforms.json. Takes a list from aligned, denoised, sparse, report, mean,
-# median, mask; or none.
+# median, mask, residual; or none.
 outputs: [aligned, denoised, sparse, report]
 
 # The sparse layer as a picture (black is no error), or signed, as float32 TIFF. Takes magnitude or
@@ -65,6 +69,10 @@ roi: none
 
 # An image of the frames' size: only its non-zero pixels drive it. Takes none or the path of a file.
 mask: none
+
+# The stored value that means no data. auto only keeps margins and gaps from steering. Takes auto,
+# none or a number.
+missing: auto
 
 # The channel that drives it, from 0. Takes all or a whole number of at least 0.
 channel: all

@@ -10,7 +10,7 @@ import click
 from click.shell_completion import CompletionItem
 
 from ..options import DECLARED
-from ..options.values import Choice, File, OrAuto, OrFile, Subset, Switch, Unfit, Value, Whole
+from ..options.values import Choice, File, OrAuto, OrFile, OrNumber, Subset, Switch, Unfit, Value, Whole
 
 CHECK_FAILED = 3
 """The exit code when the work was done but a check failed."""
@@ -35,7 +35,7 @@ class Parsed(click.ParamType):
     def shell_complete(
         self, ctx: click.Context, param: click.Parameter, incomplete: str
     ) -> list[CompletionItem]:
-        value = self.value.value if isinstance(self.value, OrAuto | OrFile) else self.value
+        value = self.value.value if isinstance(self.value, OrAuto | OrFile | OrNumber) else self.value
         before, comma, last = incomplete.rpartition(",")
         words = value.words if isinstance(value, Choice | Subset) else ()
         matches = [CompletionItem(before + comma + word) for word in words if word.startswith(last)]
@@ -52,7 +52,7 @@ def key_option(attribute: str, metavar: str = "VALUE") -> Callable[[Any], Any]:
         return click.option(flag, attribute, is_flag=True, default=None, help=declared.key.help)
     default = value.plain(declared.default)
     default = ",".join(default) if isinstance(default, list) else default
-    listed = isinstance(value, Choice | Subset | OrFile)
+    listed = isinstance(value, Choice | Subset | OrFile | OrNumber)
     takes = f" Takes {value.expected}." if listed else ""
     help = f"{declared.key.help}{takes}  [default: {default}]"
     return click.option(flag, attribute, type=Parsed(value), metavar=metavar, help=help)

@@ -26,6 +26,12 @@ class ModelOptions:
         "How frames move. auto picks the simplest that explains the batch; none only decomposes.",
     )
     method: str = key("tfm-ttp", Choice(METHODS), "The solver: TFM-TTP, or one of its five rivals.")
+    errors: str = key(
+        "auto",
+        Choice(("auto", "objects", "pixels")),
+        "What goes to sparse: objects that come and go, or only impulses and hot pixels.",
+        _OURS,
+    )
     lambda_: float | None = key(
         None,
         OrAuto(_POSITIVE),

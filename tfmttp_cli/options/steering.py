@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .keys import key
-from .values import Choice, File, FrameName, Number, OrAuto, Rectangle, Subset, Switch, Whole
+from .values import Choice, File, FrameName, Number, OrAuto, OrNumber, Rectangle, Subset, Switch, Whole
 
-OUTPUTS = ("aligned", "denoised", "sparse", "report", "mean", "median", "mask")
+OUTPUTS = ("aligned", "denoised", "sparse", "report", "mean", "median", "mask", "residual")
 INTERPOLATIONS = ("cubic", "linear", "nearest")
 
 
@@ -43,6 +43,11 @@ class SteeringOptions:
     )
     mask: Path | None = key(
         None, OrAuto(File(), "none"), "An image of the frames' size: only its non-zero pixels drive it."
+    )
+    missing: str | float = key(
+        "auto",
+        OrNumber(Choice(("auto", "none"))),
+        "The stored value that means no data. auto only keeps margins and gaps from steering.",
     )
     channel: int | None = key(None, OrAuto(Whole(least=0), "all"), "The channel that drives it, from 0.")
     init: Path | None = key(None, OrAuto(File(), "none"), "A transforms.json with starting transforms.")

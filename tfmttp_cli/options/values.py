@@ -244,6 +244,18 @@ class OrFile(Value):
 
 
 @dataclass(frozen=True)
+class OrNumber(Value):
+    value: Choice
+
+    @property
+    def expected(self) -> str:
+        return _either([*self.value.words, "a number"])
+
+    def convert(self, raw: Any) -> str | float:
+        return (self.value if _is_word(raw, *self.value.words) else Number()).convert(raw)
+
+
+@dataclass(frozen=True)
 class OrAuto(Value):
     """A value, or `None` for the `word` that leaves the choice to the run."""
 
