@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.runs import heed_ctrl_c
 from tfmttp_cli.errors import TfmttpError
 from tfmttp_cli.files.record import RECORD
 from tfmttp_cli.files.staging import OutputFolder
@@ -83,7 +84,7 @@ def test_a_run_stopped_at_any_step_leaves_one_whole_run(tmp_path, way):
         run(out, OLD)
         put(out, FOREIGN)
         command = [sys.executable, "-c", INTERRUPTED_RUN, out, str(step), str(int(way))]
-        if (code := subprocess.run(command, capture_output=True).returncode) == 0:
+        if (code := subprocess.run(command, capture_output=True, preexec_fn=heed_ctrl_c).returncode) == 0:
             break
         assert code == -way
         looks_finished = (out / LAST).exists()
@@ -119,6 +120,19 @@ def test_a_kept_stage_serves_only_a_resumed_run(tmp_path, resume):
         put(folder.stage, NEW)
         folder.publish(LAST)
     assert contents(tmp_path) == (OLD | NEW if resume else NEW)
+
+
+def test_what_an_ended_run_still_writes_cannot_reach_the_next(tmp_path):
+    with pytest.raises(KeyboardInterrupt), OutputFolder(tmp_path) as cancelled:
+        cancelled.keep()
+        raise KeyboardInterrupt
+    with OutputFolder(tmp_path) as folder:
+        for place in (cancelled.stage, cancelled.state):
+            with pytest.raises(FileNotFoundError):
+                (place / "late").write_text("old")
+        put(folder.stage, NEW)
+        folder.publish(LAST)
+    assert contents(tmp_path) == NEW
 
 
 def test_a_second_run_is_turned_away_and_harms_nothing(tmp_path):

@@ -1,16 +1,30 @@
 """Real processes: killed, interrupted, racing each other, held to a budget, and spread over workers."""
 
+import errno
 import os
 import re
+import shutil
 import signal
 import socket
 import subprocess
 import sys
+from contextlib import contextmanager
 
+import numpy as np
 import pytest
 import tifffile
 
-from tests.support.runs import COMMAND, align, contents, refusal, shifted, start, wait_for_task, write_frames
+from tests.support.runs import (
+    COMMAND,
+    align,
+    contents,
+    finished_tasks,
+    refusal,
+    shifted,
+    start,
+    wait_for_task,
+    write_frames,
+)
 
 KEYS = ("--outputs", "aligned,denoised,sparse,mean,median,report")
 
@@ -35,14 +49,14 @@ def stop(process, out, key, how=signal.SIGKILL):
 def test_a_run_that_is_stopped_again_and_again_ends_as_if_it_never_was(long_run, out):
     stack, expected = long_run
     stop(start(stack, out, *KEYS), out, "tracked-0")
-    fitted = (out / ".tfmttp-work" / "state" / "sample").stat().st_mtime_ns
+    fitted = finished_tasks(out, "sample")[0].stat().st_mtime_ns
     interrupted = start(stack, out, *KEYS, "--resume")
     assert (
         stop(interrupted, out, "written-1", signal.SIGINT)
         == "Interrupted. Add --resume to go on from here.\n"
     )
     assert interrupted.returncode == 130
-    assert (out / ".tfmttp-work" / "state" / "sample").stat().st_mtime_ns == fitted
+    assert finished_tasks(out, "sample")[0].stat().st_mtime_ns == fitted
 
     assert "the parameter p has changed" in align(stack, out, *KEYS, "--resume", "--p", 0.9, code=1).stderr
     before = stack.stat()
@@ -61,6 +75,37 @@ def test_resuming_a_finished_run_does_nothing_unless_it_is_another_run(frames, o
     assert "--overwrite" in align(frames, out, "--resume", "--save-model", out / "m", code=1).stderr
     write_frames(frames, shifted(1, seed=5)[0])
     assert "--overwrite" in align(frames, out, "--resume", code=1).stderr
+
+
+def test_a_finished_run_is_stale_once_its_mask_its_model_or_its_files_have_changed(frames, out, tmp_path):
+    mask = np.full((48, 64), 255, np.uint8)
+    keys = ("--resume", "--mask", write_frames(tmp_path, [mask]) / "f0.png", "--save-model", tmp_path / "m")
+    align(frames, out, *keys)
+    write_frames(tmp_path, [np.triu(mask)])
+    assert "the --mask file is not" in align(frames, out, *keys, code=1).stderr
+    write_frames(tmp_path, [mask])
+    assert "already finished" in align(frames, out, *keys, "--verbose").stderr
+    (tmp_path / "m").write_bytes(b"another run's")
+    assert "the --save-model file is not" in align(frames, out, *keys, code=1).stderr
+    shutil.rmtree(out / "aligned")
+    assert "aligned/f0.png is gone" in align(frames, out, *keys, code=1).stderr
+    align(frames, out, *keys, "--overwrite")
+    assert (out / "aligned" / "f0.png").exists()
+
+
+@pytest.mark.parametrize("step", ["files.writing.Layer.write", "pipeline.align.save_model"])
+def test_a_full_disk_costs_no_finished_work(frames, out, tmp_path, monkeypatch, step):
+    def full(*arguments, **options):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    keys = ("--save-model", tmp_path / "model.npz")
+    with monkeypatch.context() as patch:
+        patch.setattr(f"tfmttp_cli.{step}", full)
+        message = align(frames, out, *keys, code=1).stderr
+    assert "No space left" in message and "--resume" in message
+    assert "Aligning" not in align(frames, out, *keys, "--resume", "--verbose").stderr
+    align(frames, tmp_path / "undisturbed", *keys, "--overwrite")
+    assert contents(out) == contents(tmp_path / "undisturbed")
 
 
 def test_a_second_run_into_the_same_folder_waits_its_turn_and_an_early_interruption_leaves_nothing(
@@ -114,25 +159,46 @@ def test_the_least_budget_that_a_refusal_names_is_kept(tmp_path, out, batch, par
     assert int(re.search(r"VmHWM:\s*(\d+) kB", done.stdout)[1]) * 1024 <= least * 10**6
 
 
-def test_a_cluster_gives_the_local_result_though_a_worker_is_killed(long_run, tmp_path, out):
+@contextmanager
+def cluster_of(count, folder):
+    """A scheduler's address, and its workers' processes."""
     distributed = pytest.importorskip("distributed")
-    stack, expected = long_run
     here = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(n_workers=0, scheduler_port=0, **here) as cluster:
         address = cluster.scheduler_address
         worker = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--host", "127.0.0.1"]
-        worker += ["--no-nanny", "--no-dashboard", "--nthreads", "1", "--local-directory", tmp_path]
-        processes = [subprocess.Popen(worker, stderr=subprocess.DEVNULL) for _ in range(2)]
+        worker += ["--no-nanny", "--no-dashboard", "--nthreads", "1", "--local-directory", folder]
+        processes = [subprocess.Popen(worker, stderr=subprocess.DEVNULL) for _ in range(count)]
         try:
-            cluster.wait_for_workers(2, timeout=60)
-            processes.append(run := start(stack, out, *KEYS, "--scheduler", address))
-            wait_for_task(run, out, "written-*")
-            processes[0].kill()
-            assert "400 of 400" in run.communicate(timeout=120)[1]
+            cluster.wait_for_workers(count, timeout=60)
+            yield address, processes
         finally:
             for process in processes:
                 process.kill()
                 process.wait()
+
+
+def test_a_cluster_gives_the_local_result_though_a_worker_is_killed(long_run, tmp_path, out):
+    stack, expected = long_run
+    with cluster_of(2, tmp_path) as (address, processes):
+        processes.append(run := start(stack, out, *KEYS, "--scheduler", address))
+        wait_for_task(run, out, "written-*")
+        processes[0].kill()
+        assert "400 of 400" in run.communicate(timeout=120)[1]
+    assert contents(out) == expected
+
+
+def test_a_cluster_that_loses_its_last_worker_says_so_and_keeps_the_work(long_run, tmp_path, out):
+    stack, expected = long_run
+    impatient = "from tfmttp_cli.pipeline.execution import cluster; cluster.WORKER_SECONDS = 1; "
+    with cluster_of(1, tmp_path) as (address, processes):
+        words = ["align", stack, "--out", out, "--transform", "translation", *KEYS, "--scheduler", address]
+        command = [*COMMAND[:2], impatient + COMMAND[2], *words]
+        processes.append(run := subprocess.Popen(command, stderr=subprocess.PIPE, text=True))
+        wait_for_task(run, out, "written-*")
+        processes[0].kill()
+        assert "no workers left. Start some, and add --resume" in run.communicate(timeout=120)[1]
+    assert "Aligning" not in align(stack, out, *KEYS, "--resume", "--verbose").stderr
     assert contents(out) == expected
 
 

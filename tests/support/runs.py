@@ -1,6 +1,7 @@
 """Small batches with known shifts, and ways to run the command on them."""
 
 import json
+import signal
 import subprocess
 import sys
 import time
@@ -87,16 +88,27 @@ def refusal(frames, out, *arguments):
     return message
 
 
+def heed_ctrl_c():
+    """A shell starts a job in the background with SIGINT ignored, and its children inherit that."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def finished_tasks(out, key):
+    return list(out.glob(f".tfmttp-work/run-*/state/{key}"))
+
+
 def start(frames, out, *arguments):
     """`align`, in a process of its own."""
     words = ["align", frames, "--out", out, "--transform", "translation", *arguments]
-    return subprocess.Popen([*COMMAND, *map(str, words)], stderr=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        [*COMMAND, *map(str, words)], stderr=subprocess.PIPE, text=True, preexec_fn=heed_ctrl_c
+    )
 
 
 def wait_for_task(process, out, key):
     """Returns once a running alignment has finished a task whose key matches."""
     deadline = time.monotonic() + 120
-    while not any((out / ".tfmttp-work" / "state").glob(key)):
+    while not finished_tasks(out, key):
         assert process.poll() is None, process.stderr.read()
         assert time.monotonic() < deadline
         time.sleep(0.001)

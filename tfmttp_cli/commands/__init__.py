@@ -14,7 +14,7 @@ import click
 
 from ..errors import TfmttpError
 from ..version import __version__
-from .terminal import inert
+from .terminal import inert, prepare_streams, say, silence_libraries
 
 COMMANDS = ("align", "apply", "compare", "config", "synth", "score")
 INTERRUPTED = 130
@@ -39,7 +39,7 @@ class _Commands(click.Group):
         except (click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise
         except KeyboardInterrupt as interruption:
-            click.echo(inert(f"Interrupted. {interruption}".strip()), err=True)
+            say(f"Interrupted. {interruption}".strip())
             ctx.exit(INTERRUPTED)
         except Exception as error:
             if os.environ.get("TFMTTP_TRACEBACK"):
@@ -74,6 +74,8 @@ def cli() -> None:
 
 
 def main() -> None:
+    prepare_streams()
+    silence_libraries()
     # Our threads run over frames. Those of the numerical libraries would fight them, and would make
     # sums depend on the machine's cores. The libraries read these settings once, as they load.
     os.environ.update(dict.fromkeys(_THREAD_SETTINGS, "1"))

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import codecs
+import io
 import json
+import logging
+import os
 import re
 import sys
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -18,6 +23,7 @@ if TYPE_CHECKING:
     from ..files.transforms import FrameRecord
 
 _MOST_NAMED = 20
+_IN_ASCII = {"λ": "lambda", "ρ": "rho", "Δ": "delta ", "τ": "tau", "ℓ": "l", "×": "x", "°": " degrees"}
 
 # Control codes, bytes that were not UTF-8, line separators, and the marks that reorder text.
 _ACTIVE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\u2028-\u202e\u2066-\u2069]")
@@ -28,8 +34,39 @@ def inert(text: str) -> str:
     return _ACTIVE.sub(lambda found: ascii(found[0])[1:-1].replace("\\udc", "\\x"), text)
 
 
+def prepare_streams() -> None:
+    """A standard stream that is closed, or that cannot spell λ, must not end a run."""
+    for descriptor in range(3):
+        try:
+            os.fstat(descriptor)
+        except OSError:
+            # The next file to be opened would get its number, and with it what C libraries print.
+            os.open(os.devnull, os.O_RDWR)
+    for name in ("stdout", "stderr"):
+        if (stream := getattr(sys, name)) is None:
+            setattr(sys, name, os.fdopen(os.open(os.devnull, os.O_WRONLY), "w", encoding="utf-8"))
+        elif isinstance(stream, io.TextIOWrapper):
+            codecs.register_error("spell_out", _spell_out)
+            stream.reconfigure(errors="spell_out")
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    letters = error.object[error.start : error.end]
+    return "".join(_IN_ASCII.get(letter) or ascii(letter)[1:-1] for letter in letters), error.end
+
+
+def silence_libraries() -> None:
+    """What matters of a file's faults is raised. Only the command does this, since the process is its own."""
+    logging.getLogger().addHandler(logging.NullHandler())
+    warnings.filterwarnings("ignore", module=r"(PIL|tifffile|imageio|astropy|mrcfile|nd2|zarr|h5py)\b")
+
+
 def say(line: str) -> None:
-    click.echo(inert(line), err=True)
+    try:
+        click.echo(inert(line), err=True)
+    except OSError:  # no one is listening, which is no reason to fail
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
 
 
 def warn(line: str) -> None:
@@ -59,6 +96,9 @@ class Terminal(Progress):
     def detail(self, line: str) -> None:
         if self.verbose:
             say(line)
+
+    def warn(self, line: str) -> None:
+        warn(line)
 
     @contextmanager
     def stage(self, title: str, total: int) -> Iterator[Advance]:

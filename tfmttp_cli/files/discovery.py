@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -19,9 +19,14 @@ from .record import recorded_files
 @dataclass(frozen=True)
 class Batch:
     frames: tuple[Frame, ...]
-    paths: tuple[Path, ...]
+    files: Mapping[str, Path]
+    """Every file that is read, by its name."""
     skipped_files: int
     """How many files were passed over because they are not images."""
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        return tuple(self.files.values())
 
 
 def find_frames(inputs: Sequence[Path], out: Path | None = None, skip_unreadable: bool = False) -> Batch:
@@ -38,7 +43,7 @@ def find_frames(inputs: Sequence[Path], out: Path | None = None, skip_unreadable
     named = _named(sources)
     frames = _probed(named, skip_unreadable)
     skipped = sum(not (path.is_dir() or is_output(path)) for path in others)
-    return Batch(frames, tuple(named.values()), skipped)
+    return Batch(frames, named, skipped)
 
 
 def _probed(named: dict[str, Path], skip_unreadable: bool) -> tuple[Frame, ...]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,6 +23,11 @@ def replacing(path: Path) -> Iterator[Path]:
 def is_partial(path: Path) -> bool:
     """Whether a process that was killed inside `replacing` left this file."""
     return path.name.startswith(".") and path.suffix == ".partial"
+
+
+def is_full(error: OSError) -> bool:
+    # NumPy reports a write that fell short without an error number.
+    return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, None)
 
 
 def write_atomically(path: Path, data: bytes) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import sys
 import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
@@ -18,6 +19,21 @@ def spelt(name: str) -> str:
     return name.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
 
 
+def portable(name: str) -> str:
+    """The same text for a file's name under every locale. `native` undoes it."""
+    return os.fsencode(name).decode("utf-8", sys.getfilesystemencodeerrors())
+
+
+def native(name: str) -> str:
+    """A name from a UTF-8 file as this locale has it: an ASCII one cannot open `café.png` by its letters."""
+    return os.fsdecode(name.encode("utf-8", sys.getfilesystemencodeerrors()))
+
+
+def composed(name: str) -> str:
+    """macOS may store é as an e and an accent, and other systems as one letter."""
+    return unicodedata.normalize("NFC", name)
+
+
 def printable(name: str | os.PathLike[str]) -> str:
     """The name as text that cannot steer a terminal."""
     return "".join(
@@ -29,7 +45,8 @@ def printable(name: str | os.PathLike[str]) -> str:
 def locate(folder: Path, output: str) -> Path:
     """The file in `folder` whose name is spelt `output`."""
     raw = re.sub(r"\\x([89a-f][0-9a-f])", lambda match: chr(0xDC00 + int(match[1], 16)), output)
-    return folder / output if raw == output or os.path.lexists(folder / output) else folder / raw
+    as_spelt = folder / native(output)
+    return as_spelt if raw == output or os.path.lexists(as_spelt) else folder / native(raw)
 
 
 def natural_key(name: str) -> tuple[list[list[str | int]], str]:
@@ -84,7 +101,7 @@ def _keys(stem: str, count: int) -> list[str]:
 
 def _folded(name: str) -> str:
     """Equal for names that macOS or Windows would take for one file."""
-    return unicodedata.normalize("NFD", name).casefold()
+    return unicodedata.normalize("NFD", spelt(name)).casefold()
 
 
 def _shortened(stem: str) -> str:

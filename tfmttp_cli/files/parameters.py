@@ -14,6 +14,7 @@ import yaml
 from ..errors import TfmttpError
 from ..options import DECLARED, GROUPS, Options, spelt
 from ..options.values import Unfit, Whole, suggestion
+from .names import native, portable
 from .text import read_text
 
 NAME = "config.yaml"
@@ -58,7 +59,8 @@ def read_parameters(path: Path) -> dict[str, Any]:
         values = _parse(read_text(path, "parameter file", MOST_BYTES, errors="replace"))
     except _Fault as fault:
         raise TfmttpError(f"{path}, {fault}") from None
-    return {name: path.parent / value if isinstance(value, Path) else value for name, value in values.items()}
+    files = {name: value for name, value in values.items() if isinstance(value, Path)}
+    return values | {name: path.parent / native(str(file)) for name, file in files.items()}
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -151,7 +153,7 @@ def format_parameters(options: Options, folder: Path = Path()) -> str:
         for each in members:
             value = values[each.name]
             if isinstance(value, Path):
-                value = _relative(value, folder)
+                value = portable(_relative(value, folder))
             only = f" Only for {', '.join(each.key.methods)}." if each.key.methods else ""
             comment = f"{each.key.help} Takes {each.key.value.expected}.{only}"
             lines += ["", *textwrap.wrap(comment, 100, initial_indent="# ", subsequent_indent="# ")]

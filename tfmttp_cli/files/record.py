@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path, PurePath
 
 from ..errors import TfmttpError
-from .names import printable
+from .names import native, portable, printable
 
 RECORD = ".tfmttp-files.json"
 
@@ -17,9 +17,8 @@ _LARGEST_RECORD = 1 << 30
 
 def encode_record(names: Sequence[str]) -> bytes:
     """`names` are in the order of their arrival, so the one that marks a run as finished is the last."""
-    return (
-        json.dumps({"format": _FORMAT, "version": _VERSION, "files": list(names)}, indent=0).encode() + b"\n"
-    )
+    record = {"format": _FORMAT, "version": _VERSION, "files": list(map(portable, names))}
+    return json.dumps(record, indent=0).encode() + b"\n"
 
 
 def recorded_files(folder: Path) -> list[str]:
@@ -36,6 +35,7 @@ def recorded_files(folder: Path) -> list[str]:
             raise ValueError("another format")
         if not all(map(_stays_inside, names)):
             raise ValueError("a file outside the folder")
+        return list(map(native, names))
     except OSError as error:
         raise TfmttpError(
             f"Cannot open {printable(folder)}: {error.strerror}. Check its permissions."
@@ -45,7 +45,6 @@ def recorded_files(folder: Path) -> list[str]:
             f"{printable(path)}, the list of an earlier run's files, is damaged or from a newer tfmttp. "
             "Remove it and that run's files, or use another folder."
         ) from error
-    return names
 
 
 def _stays_inside(name: str) -> bool:

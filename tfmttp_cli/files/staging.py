@@ -2,11 +2,13 @@
 
 A run writes to a hidden stage inside the folder. Renaming the stage to `ready` is the moment at which it
 succeeds. The swap that follows can be repeated from any point, so the next run can finish it.
+
+Each run's scratch folder has a name of its own. A cluster's workers finish the tasks of a cancelled run, and
+must find nowhere to put the results.
 """
 
 from __future__ import annotations
 
-import errno
 import os
 import shutil
 from collections.abc import Iterable, Sequence
@@ -16,10 +18,12 @@ from types import TracebackType
 from typing import Self
 
 from ..errors import TfmttpError
-from .disk import is_partial
+from .disk import is_full, is_partial
 from .locking import try_lock, unlock
 from .names import printable
 from .record import RECORD, encode_record, recorded_files
+
+_KEPT = "kept"
 
 
 class OutputFolder:
@@ -33,16 +37,22 @@ class OutputFolder:
         self._work = self._out / ".tfmttp-work"
         self._lock_file = self._out / ".tfmttp-lock"
         self._ready = self._work / "ready"
-        self._kept = self._work / "kept"
         self._lock: int | None = None
         self._made: list[Path] = []
         self._earlier: set[str] = set()
         self._earlier_by_case: dict[str, str] = {}
-        self.stage = self._work / "stage"
-        """Where the run writes, laid out as the output will be."""
-        self.state = self._work / "state"
-        """For what --resume needs besides; never published."""
+        self._run = self._work / f"run-{os.urandom(8).hex()}"
         self.resumed = False
+
+    @property
+    def stage(self) -> Path:
+        """Where the run writes, laid out as the output will be."""
+        return self._run / "stage"
+
+    @property
+    def state(self) -> Path:
+        """For what --resume needs besides; never published."""
+        return self._run / "state"
 
     def __enter__(self) -> Self:
         try:
@@ -55,8 +65,9 @@ class OutputFolder:
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
+        kept = self._lock is not None and self._resumable() is not None
         if self._lock is not None:
-            if not (self._ready.exists() or self._can_resume()):
+            if not (self._ready.exists() or kept):
                 shutil.rmtree(self._work, ignore_errors=True)
             unlock(self._lock_file, self._lock)
             self._lock = None
@@ -64,12 +75,10 @@ class OutputFolder:
             with suppress(OSError):  # it is not empty
                 folder.rmdir()
         if isinstance(error, OSError):
-            # NumPy reports a write that fell short without an error number.
-            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, None)
-            remedy = "Free some space" if full else "Check the path and its permissions"
-            cause = error.strerror or error
+            remedy = "Free some space" if is_full(error) else "Check the path and its permissions"
+            then = "and add --resume to go on from here" if kept else "or choose another --out"
             raise TfmttpError(
-                f"Cannot write to {self._label}: {cause}. {remedy}, or choose another --out."
+                f"Cannot write to {self._label}: {error.strerror or error}. {remedy}, {then}."
             ) from error
 
     def claim(self, names: Iterable[str]) -> None:
@@ -87,9 +96,9 @@ class OutputFolder:
     def keep(self, wanted: bool = True) -> None:
         """Whether, from now on, a run that does not finish leaves its stage and state for --resume."""
         if wanted:
-            self._kept.touch()
+            (self._run / _KEPT).touch()
         else:
-            self._kept.unlink(missing_ok=True)
+            (self._run / _KEPT).unlink(missing_ok=True)
 
     def publish(self, last: str | None = None) -> None:
         """Replaces the earlier run with the stage. The file `last` arrives after all the others."""
@@ -132,7 +141,8 @@ class OutputFolder:
         interrupted = self._ready.exists()
         if interrupted:
             self._swap()
-        self.resumed = self._resume and self._can_resume()
+        if self._resume and (kept := self._resumable()):
+            self._run, self.resumed = kept, True
         self._earlier = {name for name in recorded_files(self._out) if self._holds(name)}
         self._earlier_by_case = {name.casefold(): name for name in self._earlier}
         # A run that is resumed had leave to overwrite when it began.
@@ -146,11 +156,14 @@ class OutputFolder:
         self.stage.mkdir(parents=True, exist_ok=True)
         self.state.mkdir(exist_ok=True)
 
-    def _can_resume(self) -> bool:
-        return self._kept.exists() and self.stage.exists()
+    def _resumable(self) -> Path | None:
+        runs = (mark.parent for mark in self._work.glob(f"run-*/{_KEPT}"))
+        return next((run for run in runs if (run / "stage").exists()), None)
 
     def _clear_work(self) -> None:
-        self.keep(False)  # first, so that half a stage is never resumed
+        # Renamed first, so that half a stage is never resumed, and nothing new arrives during the removal.
+        for run in list(self._work.glob("run-*")):
+            run.rename(run.with_name(f"ended-{run.name}"))
         if self._work.exists():
             shutil.rmtree(self._work)
 

@@ -22,8 +22,8 @@ from .execution.job import Job
 from .execution.memory import MB, Budget, keep_freed_memory
 from .execution.plan import stored_bytes
 from .execution.progress import Progress
-from .execution.resume import finished_run, resumable
-from .execution.threads import Threads, Workers, single_threaded_libraries
+from .execution.resume import finished_run, note_side_files, resumable
+from .execution.threads import SetbackError, Threads, Workers, single_threaded_libraries
 from .run import Outcome, Run
 from .saved import save_model
 
@@ -53,12 +53,8 @@ class Summary:
 
 def align_files(inputs: Sequence[Path], options: Options, settings: Settings, progress: Progress) -> Summary:
     batch = find_frames(inputs, settings.out, options.skip_unreadable)
-    model_due = settings.save_model and not settings.save_model.exists()
-    if (
-        settings.resume
-        and not (settings.overwrite or model_due)
-        and (done := finished_run(settings.out, batch, options))
-    ):
+    may_be_done = settings.resume and not settings.overwrite
+    if may_be_done and (done := finished_run(settings.out, batch, options, settings.save_model)):
         progress.detail("The run had already finished.")
         return Summary(done, batch.skipped_files)
     run = Run(batch.frames, options, whole_model=settings.save_model is not None)
@@ -95,7 +91,8 @@ def align_files(inputs: Sequence[Path], options: Options, settings: Settings, pr
             write_parameters(folder.stage / CONFIG, options, settings.out)
             write_transforms(folder.stage / transforms.NAME, outcome.transforms)
             if model_path:
-                save_model(model_path, outcome.model, job.store)
+                _save_model(model_path, settings, outcome, job)
+            note_side_files(folder.stage, options, model_path)
             folder.publish(last=transforms.NAME)
     return Summary(outcome.transforms, batch.skipped_files)
 
@@ -140,6 +137,16 @@ def _model_path(
     if not (real.parent.is_dir() and os.access(real.parent, os.W_OK)):
         raise TfmttpError(f"Cannot write {path}: its folder is missing or read-only. Choose another.")
     return real
+
+
+def _save_model(path: Path, settings: Settings, outcome: Outcome, job: Job) -> None:
+    try:
+        save_model(path, outcome.model, job.store)
+    except OSError as error:
+        raise SetbackError(
+            f"Cannot write the model {settings.save_model}: {error.strerror or error}. The run's work is "
+            "kept: free some space or give --save-model another file, and add --resume."
+        ) from error
 
 
 def _write_summaries(stage: Path, run: Run, job: Job, outcome: Outcome) -> None:

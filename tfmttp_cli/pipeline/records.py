@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..files.frames import Frame
+from ..files.names import composed
 from ..files.transforms import FrameRecord
 from ..solver.geometry.groups import Size, describe
 
@@ -32,7 +33,7 @@ def matching_records(frames: Sequence[Frame], records: Sequence[FrameRecord]) ->
     by_stem: dict[Key, list[FrameRecord]] = defaultdict(list)
     by_output: dict[Key, list[FrameRecord]] = defaultdict(list)
     for record in records:
-        parts = record.name.split("/")
+        parts = composed(record.name).split("/")
         for ending in ("/".join(parts[start:]) for start in range(len(parts))):
             by_name[ending, record.page].append(record)
             by_stem[_stem(ending), record.page].append(record)
@@ -43,7 +44,7 @@ def matching_records(frames: Sequence[Frame], records: Sequence[FrameRecord]) ->
             )
 
     def match(frame: Frame) -> FrameRecord | None:
-        name, stem = (frame.name, frame.page), (_stem(frame.name), frame.page)
+        name, stem = (composed(frame.name), frame.page), (_stem(frame.name), frame.page)
         exact = [record for record in by_name.get(name, ()) if record.name == frame.name]
         candidates = (exact, by_name.get(name, ()), by_stem.get(stem, ()), by_output.get(stem, ()))
         return next((found[0] for found in candidates if len(found) == 1), None)
@@ -52,4 +53,4 @@ def matching_records(frames: Sequence[Frame], records: Sequence[FrameRecord]) ->
 
 
 def _stem(name: str) -> str:
-    return posixpath.splitext(name)[0]
+    return posixpath.splitext(composed(name))[0]

@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import TfmttpError
 from ..files.arrays import read_mask, read_unitary
 from ..files.frames import Frame
-from ..files.names import spelt
+from ..files.names import composed, spelt
 from ..files.store import Arrays
 from ..files.transforms import read_transforms
 from ..options import Options
@@ -106,7 +106,10 @@ def _called(frames: Sequence[Frame], text: str) -> list[Frame]:
     name, path = spelt(text), Path(text).absolute()
     exactly = [frame for frame in frames if frame.name == name]
     return exactly or [
-        frame for frame in frames if frame.path == path or text in (frame.path.name, frame.stem)
+        frame
+        for frame in frames
+        if frame.path == path
+        or composed(name) in (composed(spelt(each)) for each in (frame.name, frame.path.name, frame.stem))
     ]
 
 

@@ -6,7 +6,6 @@ which gives the pixels before any turn. For a bad file, both raise ValueError wi
 
 from __future__ import annotations
 
-import logging
 import re
 from importlib import import_module
 from pathlib import Path
@@ -32,10 +31,6 @@ _SIGNATURES = {
     "pnm": rb"P[1-6][\s#]",
     "pillow": rb"GIF8[79]a|RIFF....WEBP",
 }
-
-# A logger with no handler prints to standard error. What matters is raised instead.
-for _library in ("imagecodecs", "tifffile", "PIL", "libav"):
-    logging.getLogger(_library).addHandler(logging.NullHandler())
 
 
 def identify(path: Path, start: bytes) -> str | None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import itertools
 import struct
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
@@ -28,8 +27,6 @@ _PLUGINS: dict[bytes, Callable[[BinaryIO], ImageFile.ImageFile]] = {
     b"RI": WebPImagePlugin.WebPImageFile,
 }
 _MODES = {(1, False): "L", (1, True): "LA", (3, False): "RGB", (3, True): "RGBA"}
-
-warnings.filterwarnings("ignore", module=r"PIL\.")
 
 
 def probe(path: Path, file: BinaryIO) -> list[Frame]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import struct
-import warnings
 from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
@@ -34,8 +33,6 @@ _IMAGEJ_DROPPED = {
     "ROI",
     "Overlays",
 }
-
-warnings.filterwarnings("ignore", module=r"PIL\.")
 
 
 def orientation(page: tifffile.TiffPage) -> int:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -18,9 +17,6 @@ from . import tiff_tags
 
 _LARGEST_CLASSIC_FILE = 2**32 - 2**25
 _TAG_BYTES_PER_PAGE = 512
-
-# Past 4 GB, an ImageJ stack has tags for its first page alone, as ImageJ itself writes it.
-warnings.filterwarnings("ignore", message=".*truncating ImageJ file")
 
 
 @dataclass(frozen=True)
@@ -52,9 +48,10 @@ def lay_out(path: Path, plan: TiffPlan, metadata: Metadata) -> int:
         metadata.tiff.get("alpha", "unassalpha")
     ] * plan.alpha
     flavour = _flavour(plan, metadata, rgb)
-    big = pages * (plan.page_bytes + _TAG_BYTES_PER_PAGE) > _LARGEST_CLASSIC_FILE and not flavour.get(
-        "imagej"
-    )
+    big = pages * (plan.page_bytes + _TAG_BYTES_PER_PAGE) > _LARGEST_CLASSIC_FILE
+    if big and flavour.get("imagej"):
+        # Past 4 GB, an ImageJ stack has tags for its first page alone, as ImageJ itself writes it.
+        flavour["truncate"] = True
     tags, directories = tiff_tags.exif_tags(metadata.exif) if metadata.exif and not big else ([], {})
     if metadata.resolution:
         flavour.update(resolution=tuple(map(_rational, metadata.resolution)), resolutionunit=metadata.unit)
@@ -67,7 +64,7 @@ def lay_out(path: Path, plan: TiffPlan, metadata: Metadata) -> int:
         shape=(*plan.layout.shape, height, width, *samples),
         dtype=plan.dtype,
         byteorder="<",
-        bigtiff=big,
+        bigtiff=big and not flavour.get("imagej"),
         planarconfig="contig" if samples else None,
         extrasamples=extras or None,
         iccprofile=metadata.profile_for(3 if rgb else 1),

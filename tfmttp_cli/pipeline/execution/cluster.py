@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import logging
+import queue
+import time
 import uuid
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -18,7 +20,7 @@ from ...errors import TfmttpError
 from ...version import __version__
 from .memory import Need
 from .progress import Progress
-from .threads import Crew, LostWorkersError, Task
+from .threads import Crew, SetbackError, Task
 
 try:
     import distributed
@@ -27,6 +29,7 @@ except ImportError:
 
 CONNECT_SECONDS = 4
 WORKER_SECONDS = 30
+_POLL_SECONDS = 1
 
 
 @dataclass(frozen=True)
@@ -45,17 +48,45 @@ class Cluster:
                 for task in tasks:
                     order = _Order(task, len(tasks) == 1, self.shared, __version__)
                     futures.append(self.client.submit(order, key=f"{title.lower()}-{uuid.uuid4().hex}"))
-                for future in distributed.as_completed(futures, loop=self.client.loop):
+                for future in self._as_completed(futures):
                     future.result()
                     advance(1)
         except distributed.KilledWorker:
-            raise LostWorkersError(
+            raise SetbackError(
                 "Several workers died on one task. Give each thread more memory, and add --resume."
             ) from None
         except (CancelledError, distributed.comm.CommClosedError):
-            raise LostWorkersError(
+            raise SetbackError(
                 "The connection to the scheduler was lost. Start it, and add --resume."
             ) from None
+
+    def _as_completed(self, futures: Sequence[Any]) -> Iterator[Any]:
+        """Dask's own waits for ever once the last worker is gone."""
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for future in futures:
+            future.add_done_callback(finished.put)
+        remaining, deserted_at = len(futures), None
+        while remaining:
+            try:
+                future = finished.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                deserted_at = None if self._has_workers() else self._wait_longer(deserted_at)
+            else:
+                remaining, deserted_at = remaining - 1, None
+                yield future
+
+    def _has_workers(self) -> bool:
+        if self.client.status != "running":
+            raise CancelledError
+        return bool(self.client.nthreads())
+
+    def _wait_longer(self, deserted_at: float | None) -> float:
+        if deserted_at is None:
+            self.progress.warn(f"The cluster has no workers left. Waiting {WORKER_SECONDS} seconds for one.")
+            return time.monotonic()
+        if time.monotonic() - deserted_at > WORKER_SECONDS:
+            raise SetbackError("The cluster has no workers left. Start some, and add --resume.")
+        return deserted_at
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,9 @@ class Progress:
     def detail(self, line: str) -> None:
         pass
 
+    def warn(self, line: str) -> None:
+        pass
+
     @contextmanager
     def stage(self, title: str, total: int) -> Iterator[Advance]:
         yield lambda amount: None

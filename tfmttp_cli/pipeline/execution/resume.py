@@ -9,16 +9,19 @@ from typing import Any
 
 from ...errors import TfmttpError
 from ...files import parameters, transforms
+from ...files.digests import digest, read_digests, write_digests
 from ...files.discovery import Batch
 from ...files.frames import Frame, UnreadableError
+from ...files.names import printable
 from ...files.reading import read_frame
+from ...files.record import recorded_files
 from ...files.staging import OutputFolder
 from ...files.store import Store, pack, unpack
 from ...files.transforms import Transforms, read_transforms
 from ...options import Options, named_files, spelt
 from ...version import __version__
 from ..stages.motion import MODEL
-from .threads import LostWorkersError
+from .threads import SetbackError
 
 VERSION = 1
 """Of what the store holds."""
@@ -41,7 +44,8 @@ def resumable(folder: OutputFolder, store: Store, batch: Batch, options: Options
         folder.keep(False)
         raise
     except Exception as error:
-        if not (folder.resumed or isinstance(error, LostWorkersError)):
+        bad_input = isinstance(error, TfmttpError) and not isinstance(error, SetbackError)
+        if not folder.resumed and (bad_input or MODEL not in store):
             folder.keep(False)
         raise
 
@@ -51,12 +55,11 @@ def _identity(batch: Batch, options: Options) -> dict[str, Any]:
         status = transforms.file_of(path).stat()
         return [status.st_size, status.st_mtime_ns]
 
-    files = {frame.name: frame.path for frame in batch.frames}
     keys = spelt(options) | {name: stamp(path) for name, path in named_files(options).items()}
     return {
         "": {"the version of tfmttp": [__version__, VERSION]},
         "the parameter ": keys,
-        "the input ": {name: stamp(path) for name, path in files.items() if path.exists()},
+        "the input ": {name: stamp(path) for name, path in batch.files.items() if path.exists()},
     }
 
 
@@ -72,8 +75,19 @@ def _check_same(before: dict[str, Any], now: dict[str, Any]) -> None:
                 )
 
 
-def finished_run(out: Path, batch: Batch, options: Options) -> Transforms | None:
-    """The run in `out`, if it is this very run and nothing is left to do."""
+def note_side_files(stage: Path, options: Options, model: Path | None) -> None:
+    """config.yaml names the mask and its like, but only their digests tell later if they are the same."""
+    if digests := _side_files(options, model):
+        write_digests(stage, digests)
+
+
+def _side_files(options: Options, model: Path | None) -> dict[str, str]:
+    paths = {key: transforms.file_of(path) for key, path in named_files(options).items()}
+    return {key: digest(path) for key, path in (paths | {"save-model": model} if model else paths).items()}
+
+
+def finished_run(out: Path, batch: Batch, options: Options, model: Path | None) -> Transforms | None:
+    """The run in `out`, if it is this very run and nothing is left to do. A stale one is refused."""
     if not ((out / transforms.NAME).is_file() and (out / parameters.NAME).is_file()):
         return None
     try:
@@ -88,7 +102,20 @@ def finished_run(out: Path, batch: Batch, options: Options) -> Transforms | None
             for record, frame in zip(done.images, batch.frames, strict=True)
         )
     )
-    return done if same else None
+    if not same:
+        return None
+    noted = read_digests(out)
+    flaws = [f"its {printable(name)} is gone" for name in recorded_files(out) if not (out / name).exists()]
+    flaws += [
+        f"the --{key} file is not the one that it had"
+        for key, now in _side_files(options, model).items()
+        if noted.get(key) != now
+    ]
+    if flaws:
+        raise TfmttpError(
+            f"The run in {printable(out)} finished, but {flaws[0]}. Add --overwrite to redo it."
+        )
+    return done
 
 
 def _sha256(frame: Frame) -> str | None:

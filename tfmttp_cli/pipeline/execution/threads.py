@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -76,8 +76,8 @@ Task = Callable[[Crew], None]
 """Picklable, and harmless to repeat. It leaves its result in the store or in a layer."""
 
 
-class LostWorkersError(TfmttpError):
-    """The input is not at fault, so what was done is kept for --resume."""
+class SetbackError(TfmttpError):
+    """Lost workers or a full disk. The input is not at fault, so what was done is kept for --resume."""
 
 
 class Workers(Protocol):
@@ -98,13 +98,37 @@ class Threads:
             release_freed_memory()
 
 
+class _ThreadLimit:
+    """The limit is the whole process's: the first of overlapping runs sets it, and the last lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._runs = 0
+        self._undo = ExitStack()
+
+    def acquire(self) -> None:
+        with self._lock:
+            if not self._runs:
+                self._undo.callback(cv2.setNumThreads, cv2.getNumThreads())
+                cv2.setNumThreads(1)
+                self._undo.enter_context(threadpool_limits(1))
+            self._runs += 1
+
+    def release(self) -> None:
+        with self._lock:
+            self._runs -= 1
+            if not self._runs:
+                self._undo.close()
+
+
+_LIMIT = _ThreadLimit()
+
+
 @contextmanager
 def single_threaded_libraries() -> Iterator[None]:
     """Their threads would fight ours, and would make sums depend on the number of cores."""
-    before = cv2.getNumThreads()
-    cv2.setNumThreads(1)
+    _LIMIT.acquire()
     try:
-        with threadpool_limits(1):
-            yield
+        yield
     finally:
-        cv2.setNumThreads(before)
+        _LIMIT.release()
