@@ -79,7 +79,7 @@ def align(
     run = Run(list(pictures), replace(options, outputs=without_report))
     sinks: dict[str, ArraySink] = {}
 
-    def make_sink(name: str, size: tuple[int, int], kind: Kind) -> ArraySink:
+    def make_sink(name: str, size: tuple[int, int], kind: Kind, records: object) -> ArraySink:
         return sinks.setdefault(name, ArraySink(run.frames, size, kind))
 
     workers = Threads(Budget.of(None, jobs or run.plan.default_jobs, len(pictures)), Progress())

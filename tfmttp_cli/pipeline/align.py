@@ -85,7 +85,7 @@ def align_files(inputs: Sequence[Path], options: Options, settings: Settings, pr
                     job,
                     workers,
                     None if settings.scheduler else budget,
-                    lambda name, size, kind: make_layer(folder.stage / name, batch.frames, size, kind),
+                    lambda name, size, kind, _: make_layer(folder.stage / name, batch.frames, size, kind),
                 )
             _write_summaries(folder.stage, run, job, outcome)
             write_parameters(folder.stage / CONFIG, options, settings.out)

@@ -31,7 +31,7 @@ from .stages.split import fit_tiles
 from .stages.tiles import Tile
 from .steering import read_steering
 
-MakeSink = Callable[[str, Size, Kind], Sink]
+MakeSink = Callable[[str, Size, Kind, Sequence[FrameRecord]], Sink]
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class Run:
         places = {finding.frame: place for place, finding in enumerate(members)}
         previews = {self.frames[index]: index for index in previewed}
         orders = [Order(finding, places.get(finding.frame), previews.get(finding.frame)) for finding in read]
-        sinks = {name: make_sink(name, canvas.size, kind) for name, kind in self.layers.items()}
+        sinks = {name: make_sink(name, canvas.size, kind, records) for name, kind in self.layers.items()}
         target = Target(canvas.size, sinks, tiles if self.splits else ())
         shares = write_layers(job, self.plan, workers, target, orders) if self.options.outputs else []
         averages = take_averages(job, self.plan, workers, canvas.size, shares)
