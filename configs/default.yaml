@@ -43,6 +43,10 @@ unitary: data
 # median, mask, residual; or none.
 outputs: [aligned, denoised, sparse, report]
 
+# The layers' file format. same follows the input; zarr is OME-Zarr. Takes same, png, tiff, zarr or
+# mp4.
+format: same
+
 # The sparse layer as a picture (black is no error), or signed, as float32 TIFF. Takes magnitude or
 # signed.
 sparse: magnitude
@@ -58,6 +62,14 @@ interpolation: cubic
 fill: 0.0
 
 ## What drives the alignment
+
+# The array, data set or position to read from a file that holds several. Takes auto or a name, or a
+# number from 0.
+series: auto
+
+# The axes of a file that does not name them, or names them wrongly. Takes auto or letters from T,
+# Z, C, S, P, Y and X, such as TCYX.
+axes: auto
 
 # The frame that stays still. auto is the batch's middle pose. Takes auto or a frame, as NAME or
 # NAME:PAGE.

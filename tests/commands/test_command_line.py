@@ -49,7 +49,7 @@ def test_wrong_use_exits_with_2(tmp_path, arguments):
 
 
 def test_a_fault_of_our_own_is_one_message_too(tmp_path, monkeypatch):
-    monkeypatch.setattr("tfmttp_cli.pipeline.align.find_frames", lambda *arguments: 1 / 0)
+    monkeypatch.setattr("tfmttp_cli.pipeline.align.find_frames", lambda *_, **keys: 1 / 0)
     assert "TFMTTP_TRACEBACK" in align(tmp_path, tmp_path / "out", code=1).stderr
     monkeypatch.setenv("TFMTTP_TRACEBACK", "1")
     with pytest.raises(ZeroDivisionError):

@@ -103,8 +103,8 @@ def test_no_images_says_what_is_there(tmp_path):
     with pytest.raises(TfmttpError, match="does not exist"):
         find_frames([tmp_path / "typo"])
     save(tmp_path / "day1" / "a.png")
-    (tmp_path / "a.HEIC").touch()
-    with pytest.raises(TfmttpError, match=r"no images.*only \.heic.*day1"):
+    (tmp_path / "a.LIF").touch()
+    with pytest.raises(TfmttpError, match=r"no images.*only \.lif.*a Leica file.*bfconvert.*day1"):
         find_frames([tmp_path])
 
 

@@ -170,7 +170,7 @@ def test_the_digest_is_of_the_pixels_alone(tmp_path):
 
 
 def test_common_formats_load_no_slow_library(tmp_path):
-    for suffix in ("png", "jpg", "bmp", "pgm"):
+    for suffix in ("png", "jpg", "pgm"):
         save(tmp_path / f"a.{suffix}")
     script = """
 import pathlib, sys

@@ -28,7 +28,7 @@ def copy_through(source, folder, kind="image"):
     for frame in reversed(frames):
         picture = read_frame(frame)
         layer.write(frame, picture.pixels[..., 0] if kind == "mask" else picture.pixels, picture.metadata)
-    return folder / frames[0].output_file(kind == "signed")
+    return folder / frames[0].output_file(kind)
 
 
 @st.composite

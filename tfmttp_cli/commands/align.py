@@ -17,7 +17,7 @@ from .terminal import Terminal, print_json, warn, warn_of_frames
 _SECTIONS = {
     "out": "Output",
     "config": "Model",
-    "reference": "Steering",
+    "series": "Steering",
     "jobs": "Running",
     "strict": "Messages",
 }
@@ -42,6 +42,7 @@ class _Sectioned(click.Command):
 @shared.inputs
 @shared.out
 @key_option("outputs", "LIST")
+@key_option("format", "KIND")
 @key_option("sparse", "FORM")
 @key_option("canvas", "EXTENT")
 @key_option("interpolation", "KIND")
@@ -58,6 +59,8 @@ class _Sectioned(click.Command):
 @key_option("rank", "N")
 @key_option("components", "N")
 @key_option("unitary", "U")
+@key_option("series", "NAME")
+@key_option("axes", "LETTERS")
 @key_option("reference", "NAME[:PAGE]")
 @key_option("roi", "X,Y,W,H")
 @key_option("mask", "FILE")
@@ -92,7 +95,7 @@ def command(
 ) -> None:
     """Align a batch, and split it into clean images and sparse errors.
 
-    INPUT is a folder, a list of files, a multi-page TIFF or a video.
+    INPUT is a folder, a list of files, a stack, an array or a video.
 
     \b
     Examples:

@@ -36,6 +36,9 @@ from .terminal import Terminal, print_json, say, warn_of_frames
     type=shared.Parsed(DECLARED["fill"].key.value),
     help="The value of pixels from outside a frame.  [default: the run's]",
 )
+@shared.key_option("format", "KIND")
+@shared.key_option("series", "NAME")
+@shared.key_option("axes", "LETTERS")
 @shared.overwrite
 @shared.jobs
 @shared.as_json

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import TfmttpError
+from .formats.npy import read_header
 from .frames import UnreadableError
 from .names import printable
 from .reading import probe_file, read_frame
@@ -56,12 +57,6 @@ def _square_matrix(path: Path, count: int) -> np.ndarray:
     with path.open("rb") as file:
         header = io.BytesIO(file.read(1 << 14))
         try:
-            version = np.lib.format.read_magic(header)
-            read_header = (
-                np.lib.format.read_array_header_1_0
-                if version == (1, 0)
-                else np.lib.format.read_array_header_2_0
-            )
             shape, _, dtype = read_header(header)
         except Exception as error:  # the header is parsed as Python, and fails in as many ways
             raise ValueError("it is not a .npy file") from error

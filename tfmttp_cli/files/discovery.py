@@ -4,16 +4,22 @@ from __future__ import annotations
 
 import os
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..errors import TfmttpError
 from . import formats, limits
+from .destinations import with_destinations
+from .formats.foreign import FOREIGN
 from .frames import Frame, UnreadableError
-from .names import natural_key, output_stems, printable, spelt
+from .names import native, natural_key, output_stems, printable, spelt
 from .reading import probe_file
-from .record import recorded_files
+from .record import recorded_files, stores_above
+from .survey import Survey
+
+_NOTES = ("npy", "hdf5", "zarr")
+"""Beside pictures, these hold landmarks or results more often than frames."""
 
 
 @dataclass(frozen=True)
@@ -21,15 +27,27 @@ class Batch:
     frames: tuple[Frame, ...]
     files: Mapping[str, Path]
     """Every file that is read, by its name."""
-    skipped_files: int
-    """How many files were passed over because they are not images."""
+    others: tuple[Path, ...]
+    """The files that were passed over."""
 
     @property
     def paths(self) -> tuple[Path, ...]:
         return tuple(self.files.values())
 
+    @property
+    def skipped_files(self) -> int:
+        return len(self.others)
 
-def find_frames(inputs: Sequence[Path], out: Path | None = None, skip_unreadable: bool = False) -> Batch:
+
+def find_frames(
+    inputs: Sequence[Path],
+    out: Path | None = None,
+    skip_unreadable: bool = False,
+    *,
+    series: str | None = None,
+    axes: str | None = None,
+    format: str = "same",
+) -> Batch:
     """Every frame in the folders and files given, in natural order, leaving out what a run wrote to `out`."""
     paths, others = _files([Path(path) for path in inputs])
     if not paths:
@@ -41,48 +59,89 @@ def find_frames(inputs: Sequence[Path], out: Path | None = None, skip_unreadable
             "Choose another --out."
         )
     named = _named(sources)
-    frames = _probed(named, skip_unreadable)
-    skipped = sum(not (path.is_dir() or is_output(path)) for path in others)
-    return Batch(frames, named, skipped)
+    frames = _probed(named, Survey(named.values(), series, axes), skip_unreadable, format)
+    skipped = (
+        path for path in others if not ((path.is_dir() and not formats.is_store(path)) or is_output(path))
+    )
+    return Batch(with_destinations(frames, format), named, tuple(skipped))
 
 
-def _probed(named: dict[str, Path], skip_unreadable: bool) -> tuple[Frame, ...]:
-    files = []
+def _probed(named: dict[str, Path], survey: Survey, skip_unreadable: bool, format: str) -> list[Frame]:
+    files = _by_file(named.values(), survey)
+    names = [name for name, path in named.items() if path in files]
+    groups = [files[named[name]] for name in names]
+    count = sum(map(len, groups))
+    for name, frames in zip(names, groups, strict=True):
+        if not skip_unreadable and (bad := next((frame for frame in frames if frame.problem), None)):
+            # Files that are all refused are more likely to lack an option than to be damaged.
+            skippable = count > 2 and not all(frame.problem for group in groups for frame in group)
+            raise UnreadableError(replace(bad, name=name).label, str(bad.problem), skippable)
+    first = groups[0][0]
+    _check_choices(groups, survey)
+    has_channel_axis = first.array.axes.length("C") > 1 if first.array else first.layout.axes == "C"
+    if (
+        count == 1
+        and has_channel_axis
+        and not (survey.axes or first.sources or first.format in ("nd2", "czi"))
+    ):
+        # One frame is no batch, and many programs label a plain stack's pages as channels.
+        groups = [formats.reader(first.format).channels_as_frames(first)]
+
+    def numbered_files(frames: list[Frame]) -> int:
+        stays_whole = format not in ("same", "png") or (
+            format == "same" and (frames[0].format == "tiff" or frames[0].array)
+        )
+        return 0 if stays_whole or frames[0].page is None else len(frames)
+
+    stems = output_stems(names, list(map(numbered_files, groups)))
+    found = [
+        replace(frame, name=name, stem=stem)
+        for name, stem, frames in zip(map(spelt, names), stems, groups, strict=True)
+        for frame in frames
+    ]
+    if all(frame.problem for frame in found):
+        raise UnreadableError(found[0].label, str(found[0].problem), skippable=False)
+    return found
+
+
+def _by_file(paths: Iterable[Path], survey: Survey) -> dict[Path, list[Frame]]:
+    """A file that only holds further channels of another's frames has none of its own."""
+    probes: dict[Path, list[Frame]] = {}
     count = 0
-    for name, path in named.items():
-        frames = probe_file(path)
-        bad = next((frame for frame in frames if frame.problem), None)
-        if bad and not skip_unreadable:
-            raise UnreadableError(
-                replace(bad, name=name).label, str(bad.problem), skippable=len(frames) + len(named) > 2
-            )
-        count += len(frames)
+    for path in paths:
+        if path not in survey.taken:
+            frames = probe_file(path, survey)
+            survey.taken.discard(path)
+            count += len(probes.setdefault(path, frames))
         if count > limits.MAX_FRAMES:
             raise TfmttpError(
                 f"The input has more than the limit of {limits.MAX_FRAMES:,} frames. "
                 "Align it in parts, with --save-model and --model."
             )
-        files.append(frames)
-    if count == 1 and files[0][0].layout.axes == "C":
-        # One frame is no batch, and many programs label a plain stack's pages as channels.
-        files = [formats.reader("tiff").channels_as_frames(files[0][0])]
+    files: dict[Path, list[Frame]] = {}
+    for path, frames in probes.items():
+        if path not in survey.taken:  # a later file may have turned out to describe it
+            for frame in frames:
+                files.setdefault(frame.path, []).append(frame)
+    return files
 
-    stems = output_stems(list(named), [0 if f[0].is_tiff or f[0].page is None else len(f) for f in files])
-    found = tuple(
-        replace(frame, name=name, stem=stem)
-        for name, stem, frames in zip(map(spelt, named), stems, files, strict=True)
-        for frame in frames
-    )
-    if all(frame.problem for frame in found):
-        raise UnreadableError(found[0].label, str(found[0].problem), skippable=False)
-    return found
+
+def _check_choices(groups: Sequence[list[Frame]], survey: Survey) -> None:
+    kinds = {frames[0].format for frames in groups}
+    for flag, value, takers in (("--series", survey.series, ("heic",)), ("--axes", survey.axes, ())):
+        if value is not None and kinds.isdisjoint({"tiff", *formats.ARRAYS, *takers}):
+            raise TfmttpError(
+                f"{flag} is for TIFFs and files of arrays, and the input has none. Leave it out."
+            )
 
 
 def _written_to(out: Path | None) -> Callable[[Path], bool]:
     """A test for what an earlier run wrote, which a shell pattern such as `photos/*` also matches."""
     if out is None or not (names := recorded_files(out)):
         return lambda path: False
-    outputs = {Path(os.path.realpath(out), name) for name in names}
+    outputs = {
+        Path(os.path.realpath(out), name) for name in {*names, *(s for n in names for s in stores_above(n))}
+    }
     return lambda path: Path(os.path.realpath(path)) in outputs
 
 
@@ -92,21 +151,36 @@ def _files(inputs: list[Path]) -> tuple[list[Path], list[Path]]:
     others: list[Path] = []
     for path in inputs:
         try:
-            if path.is_dir():
+            if formats.is_store(path):
+                paths.append(path)
+            elif path.is_dir():
                 taken, passed = _listed(path)
                 paths += taken
                 others += passed
             elif not os.path.lexists(path):
                 raise TfmttpError(f"{printable(path)} does not exist. Check the path.")
             elif len(inputs) == 1:
-                paths.append(path)
+                paths += _described_by(path) if path.name.lower().endswith(".companion.ome") else [path]
             elif not path.name.startswith("._"):
                 (paths if _looks_readable(path) else others).append(path)
         except OSError as error:
             raise TfmttpError(
                 f"Cannot open {printable(path)}: {error.strerror}. Check the path and its permissions."
             ) from error
-    return paths, others
+    notes = {path for path in paths if formats.by_suffix(path) in _NOTES}
+    if len(notes) == len(paths):
+        return paths, others
+    return [path for path in paths if path not in notes], [*others, *notes]
+
+
+def _described_by(companion: Path) -> list[Path]:
+    from .formats import ome_xml
+
+    try:
+        names = ome_xml.files(ome_xml.parse(ome_xml.read_companion(companion))).values()
+    except ValueError as error:
+        raise UnreadableError(printable(companion), str(error), skippable=False) from error
+    return [path for name in names if (path := companion.with_name(Path(native(name)).name)).is_file()]
 
 
 def _listed(folder: Path) -> tuple[list[Path], list[Path]]:
@@ -115,20 +189,26 @@ def _listed(folder: Path) -> tuple[list[Path], list[Path]]:
     entries = [
         path for path in folder.iterdir() if not path.name.startswith(".") and path.name not in written
     ]
-    # A video among pictures is a preview of them more often than it is more frames.
-    for suffixes in (formats.IMAGE_SUFFIXES, formats.VIDEO_SUFFIXES):
-        if taken := {path for path in entries if path.suffix.lower() in suffixes and not path.is_dir()}:
-            break
-    return list(taken), [path for path in entries if path not in taken]
+    found = {path: _kind_in_folder(path) for path in entries}
+    kinds = set(found.values())
+    family = next((family for family in formats.FAMILIES if kinds.intersection(family)), ())
+    return [path for path in entries if found[path] in family], [
+        path for path in entries if found[path] not in family
+    ]
+
+
+def _kind_in_folder(path: Path) -> str | None:
+    kind = formats.by_suffix(path)
+    return kind if kind is None or path.is_dir() == (kind == "zarr") else None
 
 
 def _looks_readable(path: Path) -> bool:
-    if path.suffix.lower() in formats.IMAGE_SUFFIXES | formats.VIDEO_SUFFIXES:
+    if formats.by_suffix(path):
         return True
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return formats.identify(path, file.read(32)) is not None
+        return formats.identify(path, file.read(formats.START_BYTES)) is not None
 
 
 def _named(paths: list[Path]) -> dict[str, Path]:
@@ -152,9 +232,14 @@ def _nothing_found(inputs: Sequence[Path], others: list[Path]) -> str:
         {printable(path.suffix.lower()) for path in others if path.suffix and not path.is_dir()}
     )
     seen = f" (only {', '.join(suffixes[:5])} files)" if suffixes else ""
-    message = (
-        f"There are no images in {where}{seen}. Give a folder of {formats.NAMES} files, a stack or a video."
-    )
+    if known := min(
+        (path for path in others if path.suffix.lower() in FOREIGN and path.is_file()), default=None
+    ):
+        kind, conversion = FOREIGN[known.suffix.lower()]
+        remedy = f"{printable(known.name)} is {kind}, which tfmttp does not read: {conversion}."
+    else:
+        remedy = "Give a folder of pictures, such as PNG, JPEG or TIFF, or a stack, an array or a video."
+    message = f"There are no images in {where}{seen}. {remedy}"
     if folder := min((path for path in others if path.is_dir()), default=None):
         message += f" Folders within it are not searched: name them, as in {printable(folder)}."
     return message

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,13 +12,16 @@ from pathlib import Path
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A path to write to, which becomes `path` only if the block ends well."""
+    """A path to write to, which becomes `path` only if the block ends well. It may be made a folder."""
     partial = path.with_name(f".{os.urandom(6).hex()}.partial")
     try:
         yield partial
         partial.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        if partial.is_dir():
+            shutil.rmtree(partial, ignore_errors=True)
+        else:
+            partial.unlink(missing_ok=True)
 
 
 def is_partial(path: Path) -> bool:
@@ -33,6 +37,17 @@ def is_full(error: OSError) -> bool:
 def write_atomically(path: Path, data: bytes) -> None:
     with replacing(path) as partial:
         partial.write_bytes(data)
+
+
+def contents(path: Path) -> list[os.stat_result]:
+    """The status of a file, or of each file of a Zarr store."""
+    if not path.is_dir():
+        return [path.stat()]
+    return [Path(folder, name).stat() for folder, _, names in os.walk(path) for name in names]
+
+
+def total_bytes(path: Path) -> int:
+    return sum(status.st_size for status in contents(path))
 
 
 def file_version(path: Path) -> tuple[Path, int, int, int]:

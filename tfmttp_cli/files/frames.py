@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from ..errors import TfmttpError
-from .metadata import Metadata
+from .axes import Axes
+from .metadata import Metadata, Note
 from .names import numbered, printable, spelt
 
 if TYPE_CHECKING:
     import numpy as np
+
+Kind = Literal["image", "magnitude", "signed", "mask"]
+"""What a layer holds: pictures, the size of their errors in the same type, errors as floats, or 0 and 255."""
 
 
 class UnreadableError(TfmttpError):
@@ -54,6 +58,43 @@ class Layout:
         return range(frame, outer * inner, inner)
 
 
+@dataclass(frozen=True)
+class Recording:
+    """Where a TIFF's OME-XML is, which may be another file."""
+
+    header: Path | None = None
+    image: int = 0
+
+
+@dataclass(frozen=True)
+class Array:
+    """The array of a file that a frame is part of."""
+
+    name: str
+    axes: Axes
+    run: int = 1
+    """How many frames are read at once."""
+
+
+@dataclass(frozen=True)
+class Destination:
+    """A frame's file in every layer."""
+
+    format: str = "png"
+    suffix: str = ".png"
+    layout: Layout = Layout()
+    stem: str = ""
+    """Of a file that joins separate pictures."""
+    in_place: bool = False
+    """It is the input's kind of file, with the array in the same place inside."""
+
+    def of(self, kind: Kind) -> Destination:
+        """What a PNG or a video cannot hold exactly goes to a TIFF."""
+        if self.format in {"signed": ("png", "mp4"), "mask": ("mp4",)}.get(kind, ()):
+            return replace(self, format="tiff", suffix=".tif")
+        return self
+
+
 @dataclass(frozen=True, slots=True)
 class Frame:
     """Enough to read one frame in any process, and to name its outputs."""
@@ -75,10 +116,21 @@ class Frame:
     """Why it cannot be read, if that is known already."""
     name: str = ""
     stem: str = ""
+    sources: tuple[Path, ...] = ()
+    """The file of each channel, if they are not all in `path`."""
+    recording: Recording | None = None
+    array: Array | None = None
+    mosaic: bool = False
+    """It is stored as a colour mosaic, and its channels are the four sites."""
+    notes: frozenset[Note] = frozenset()
+    """What its file holds besides the pixels."""
+    destination: Destination = Destination()
+    slot: int | None = None
+    """Its place in its output, if that holds several frames."""
 
     @property
-    def is_tiff(self) -> bool:
-        return self.format == "tiff"
+    def files(self) -> tuple[Path, ...]:
+        return self.sources or (self.path,)
 
     @property
     def label(self) -> str:
@@ -89,11 +141,11 @@ class Frame:
         """Its file in a layer, as transforms.json spells it."""
         return spelt(self.output_file())
 
-    def output_file(self, as_tiff: bool = False) -> str:
-        if self.is_tiff:
-            return f"{self.stem}.tif"
-        stem = self.stem if self.page is None else numbered(self.stem, self.page)
-        return stem + (".tif" if as_tiff else ".png")
+    def output_file(self, kind: Kind = "image") -> str:
+        stem = self.destination.stem or self.stem
+        if self.slot is None and self.page is not None:
+            stem = numbered(stem, self.page)
+        return stem + self.destination.of(kind).suffix
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,47 @@ from __future__ import annotations
 
 import struct
 from dataclasses import dataclass, field, replace
+from enum import Enum
 from fractions import Fraction
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .coordinates import Coordinates
 
 # TIFF's codes for the unit of a resolution.
 NO_UNIT, INCH, CENTIMETRE = 1, 2, 3
 
 _ORIENTATION_TAG = 274
+_IMAGEJ_UNITS = {"micron": "µm", "microns": "µm", "um": "µm", "μm": "µm", r"\u00B5m": "µm", "sec": "s"}
+_IMAGEJ_UNITS |= {unit: unit for unit in ("nm", "µm", "mm", "cm", "m", "ms", "s", "min")}
+
+
+class Note(Enum):
+    """What a file can hold besides its pixels, as a warning names it if the outputs will not."""
+
+    CALIBRATION = "pixel size, time step or channel names"
+    RESOLUTION = "resolution"
+    MAP = "map coordinates"
+    SKY = "sky coordinates"
+    NO_DATA = "the no-data value"
+    CFA = "the mosaic's pattern"
+    HEADER = "the header"
+    ATTRIBUTES = "attributes"
+    EXIF = "EXIF"
+    PROFILE = "the colour profile"
+    GAMMA = "gamma and primaries"
+    IMAGEJ = "ImageJ's settings"
+    OVERLAYS = "ImageJ's overlays"
+    XMP = "XMP or IPTC"
+    TEXT = "comments"
+    ACQUISITION = "acquisition settings"
+    SOUND = "sound"
+    PYRAMID = "lower resolutions"
+    OTHER_ARRAYS = "the file's other arrays or images"
+    LAST_FRAME = "the last frame, which lacks a channel"
+
+    def when(self, present: bool) -> frozenset[Note]:
+        return frozenset({self} if present else ())
 
 
 @dataclass(frozen=True)
@@ -30,6 +64,42 @@ class Metadata:
     """Arguments of tifffile's writer that keep the meaning of the samples."""
     no_data: float | None = None
     """The value that marks a missing pixel."""
+    coordinates: Coordinates | None = None
+    rate: Fraction | None = None
+    """A video's frames a second."""
+
+    def notes(self) -> frozenset[Note]:
+        held = {
+            Note.CALIBRATION: self.calibration(),
+            Note.RESOLUTION: self.resolution and self.unit != NO_UNIT and not self.calibration(),
+            Note.NO_DATA: self.no_data is not None,
+            Note.EXIF: self.exif,
+            Note.PROFILE: self.icc,
+            Note.GAMMA: self.png_colour,
+            Note.IMAGEJ: self.imagej and not self.imagej.keys() <= {"unit", "spacing", "finterval", "loop"},
+        }
+        return frozenset(note for note, value in held.items() if value)
+
+    def calibration(self) -> dict[str, Any]:
+        """In OME's words, whichever program wrote it."""
+        if not self.imagej:
+            return self.ome or {}
+        unit, across_and_down = self.imagej.get("unit"), [float(1 / value) for value in self.resolution or ()]
+        steps: dict[str, Any] = {
+            f"PhysicalSize{axis}": (step, unit) for axis, step in zip("XY", across_and_down, strict=False)
+        }
+        steps["PhysicalSizeZ"] = self.imagej.get("spacing"), self.imagej.get("zunit", unit)
+        steps["TimeIncrement"] = self.imagej.get("finterval"), self.imagej.get("tunit", "s")
+        known = {
+            key: (step, _IMAGEJ_UNITS[unit])
+            for key, (step, unit) in steps.items()
+            if step and unit in _IMAGEJ_UNITS
+        }
+        return {
+            name: value
+            for key, pair in known.items()
+            for name, value in zip((key, f"{key}Unit"), pair, strict=True)
+        }
 
     def upright(self) -> Metadata:
         """The metadata of the same picture after it has been turned upright."""

@@ -7,24 +7,31 @@ from pathlib import Path
 
 import numpy as np
 
-from . import formats
+from . import formats, mosaics
 from .frames import Frame, Picture, UnreadableError
+from .metadata import Metadata
+from .survey import Survey
 
 
-def probe_file(path: Path) -> list[Frame]:
-    """The frames of a file, from its headers. One that cannot be read has a `problem`."""
-    name = "tiff" if path.suffix.lower() in (".tif", ".tiff") else "unknown"
+def probe_file(path: Path, survey: Survey | None = None) -> list[Frame]:
+    """The frames of a file, or of the recording that it leads. One that cannot be read has a `problem`."""
+    survey = survey or Survey([path])
+    name = formats.by_suffix(path) or "unknown"
     try:
+        if formats.is_store(path):
+            return formats.reader("zarr").probe(path, "zarr", survey)
         if not stat.S_ISREG(path.stat().st_mode):
             raise ValueError("it is not a regular file")
         with path.open("rb") as file:
-            start = file.read(32)
+            start = file.read(formats.START_BYTES)
             if not start:
                 raise ValueError("it is empty")
             if (found := formats.identify(path, start)) is None:
-                raise ValueError(f"it is not a {formats.NAMES} image")
+                raise ValueError(formats.why_not_read(path))
             name = found
-            return formats.reader(name).probe(path, file)
+            if name in formats.ARRAYS:
+                return formats.reader(name).probe(path, name, survey)
+            return formats.reader(name).probe(path, file, survey)
     except MemoryError:
         return [Frame(path, name, problem="it does not fit in memory; crop or reduce it")]
     except Exception as error:
@@ -40,10 +47,27 @@ def read_frame(frame: Frame) -> Picture:
     except Exception as error:
         raise UnreadableError(frame.label, formats.reason_for(error)) from error
     pixels = _upright(np.atleast_3d(stored), metadata.orientation)
-    if (pixels.shape, pixels.dtype.name) != ((*frame.size[::-1], frame.channels + frame.alpha), frame.dtype):
+    samples = 1 if frame.mosaic else frame.channels + frame.alpha
+    if (pixels.shape, pixels.dtype.name) != ((*frame.size[::-1], samples), frame.dtype):
         raise UnreadableError(frame.label, "its pixels do not match its header, or it changed during the run")
     pixels = np.require(pixels, frame.dtype, ["C_CONTIGUOUS", "WRITEABLE"])
-    return Picture(pixels, _missing(pixels, frame, metadata.no_data), frame.alpha, metadata.upright())
+    missing = _missing(pixels, frame, metadata.no_data)
+    if frame.mosaic:
+        pixels = mosaics.separate(pixels)
+        if missing is not None:
+            missing = mosaics.separate(np.atleast_3d(missing).astype(np.float32)).max(axis=2) > 0
+    return Picture(pixels, missing, frame.alpha, metadata.upright())
+
+
+def read_metadata(frame: Frame) -> Metadata:
+    """Without the pixels, where the format keeps the two apart."""
+    describe = getattr(formats.reader(frame.format), "describe", None)
+    if frame.problem or describe is None:
+        return read_frame(frame).metadata
+    try:
+        return describe(frame).upright()
+    except Exception as error:
+        raise UnreadableError(frame.label, formats.reason_for(error)) from error
 
 
 def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:

@@ -47,6 +47,12 @@ def recorded_files(folder: Path) -> list[str]:
         ) from error
 
 
+def stores_above(name: str) -> list[str]:
+    """The Zarr store that a recorded file is part of, and the folders between the two."""
+    folders = [folder.as_posix() for folder in PurePath(name).parents] if ".zarr/" in name.lower() else []
+    return [folder for folder in folders if ".zarr/" in f"{folder.lower()}/"]
+
+
 def _stays_inside(name: str) -> bool:
     path = PurePath(name)
     return bool(path.parts) and not path.anchor and ".." not in path.parts and "\0" not in name

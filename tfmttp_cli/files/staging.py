@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import os
 import shutil
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from types import TracebackType
@@ -21,7 +21,7 @@ from ..errors import TfmttpError
 from .disk import is_full, is_partial
 from .locking import try_lock, unlock
 from .names import printable
-from .record import RECORD, encode_record, recorded_files
+from .record import RECORD, encode_record, recorded_files, stores_above
 
 _KEPT = "kept"
 
@@ -41,6 +41,7 @@ class OutputFolder:
         self._made: list[Path] = []
         self._earlier: set[str] = set()
         self._earlier_by_case: dict[str, str] = {}
+        self._earlier_stores: set[str] = set()
         self._run = self._work / f"run-{os.urandom(8).hex()}"
         self.resumed = False
 
@@ -102,15 +103,7 @@ class OutputFolder:
 
     def publish(self, last: str | None = None) -> None:
         """Replaces the earlier run with the stage. The file `last` arrives after all the others."""
-        names = sorted(
-            (
-                (Path(folder) / name).relative_to(self.stage).as_posix()
-                for folder, _, files in os.walk(self.stage)
-                for name in files
-                if not is_partial(Path(name))
-            ),
-            key=lambda name: (name == last, name),
-        )
+        names = sorted(self._staged(), key=lambda name: (name == last, name))
         self.claim(names)
         (self._work / RECORD).write_bytes(encode_record(names))
         if self._earlier:  # there is something to lose if the power fails
@@ -123,6 +116,12 @@ class OutputFolder:
         except KeyboardInterrupt:
             self._swap()  # the rest takes a moment, and leaves a whole run
             raise
+
+    def _staged(self) -> Iterator[str]:
+        for folder, inner, files in os.walk(self.stage):
+            inner[:] = [name for name in inner if not is_partial(Path(name))]
+            place = Path(folder).relative_to(self.stage)
+            yield from ((place / name).as_posix() for name in files if not is_partial(Path(name)))
 
     def _open(self) -> None:
         if self._out.exists() and not self._out.is_dir():
@@ -145,6 +144,7 @@ class OutputFolder:
             self._run, self.resumed = kept, True
         self._earlier = {name for name in recorded_files(self._out) if self._holds(name)}
         self._earlier_by_case = {name.casefold(): name for name in self._earlier}
+        self._earlier_stores = {store for name in self._earlier for store in stores_above(name)}
         # A run that is resumed had leave to overwrite when it began.
         if self._earlier and not (self._overwrite or self.resumed or (self._resume and interrupted)):
             raise TfmttpError(
@@ -188,7 +188,8 @@ class OutputFolder:
     def _is_earlier(self, name: str) -> bool:
         # Where letter case does not count, A.png is in the way of a.png.
         other = self._earlier_by_case.get(name.casefold())
-        return name in self._earlier or bool(other and (self._out / other).samefile(self._out / name))
+        listed = name in self._earlier or name in self._earlier_stores
+        return listed or bool(other and (self._out / other).samefile(self._out / name))
 
     def _in_the_way(self, name: str | Path) -> TfmttpError:
         return TfmttpError(

@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from . import formats, mosaics
+from .axes import Axes
 from .disk import replacing
-from .frames import Frame, Layout
+from .frames import Frame, Kind, Layout, UnreadableError
 from .metadata import Metadata
+from .reading import read_metadata
+from .spool import Spooled, fill_slot, spool_path
 
-Kind = Literal["image", "signed", "mask"]
+if TYPE_CHECKING:
+    from .coordinates import Coordinates
 
 # Rounding works on this many samples at a time, so that it needs no second copy of a large frame.
 _BLOCK = 1 << 20
+_IMAGEJ_DISPLAY = ("min", "max", "Ranges", "LUTs", "Labels", "mode")
+_IMAGEJ_CALIBRATION = ("cf", "vunit", *(f"c{power}" for power in range(10)))
 
 
 @dataclass(frozen=True)
@@ -25,8 +33,10 @@ class Layer:
 
     folder: Path
     kind: Kind
+    size: tuple[int, int]
     stacks: dict[str, int]
-    """Where the pixels start in each stack."""
+    """Where the pixels start in each TIFF stack."""
+    coordinates: Coordinates | None = None
 
     def write(
         self,
@@ -36,47 +46,129 @@ class Layer:
         real: np.ndarray | None = None,
         fill: float = 0,
     ) -> None:
-        """Writes `values`, opaque if they have no alpha. Where `real` is false: `fill`, and transparent."""
-        form = _form(frame, self.kind)
+        """Writes `values`, opaque if they have no alpha. Where `real` is false: `fill`, and transparent.
+
+        A file with a no-data value gets that in place of a fill of 0.
+        """
+        form, metadata = _form(frame, self.kind), self._suited(frame, metadata or Metadata())
         values = np.atleast_3d(values)
         if self.kind == "mask":
             values = (values != 0) * np.uint8(255)
+        elif frame.mosaic:
+            values = mosaics.join(values)
         pixels = cast(values, form.dtype)
         if form.alpha and pixels.shape[2] == form.channels:
             opaque = 1 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max
             pixels = np.dstack([pixels, np.full_like(pixels[..., 0], opaque)])
         pixels = pixels[..., : form.channels + form.alpha]
+        if metadata.no_data is not None:
+            pixels, fill = _clear_of(metadata.no_data, pixels, form.channels), fill or metadata.no_data
         if real is not None and not real.all():
             blank = cast(np.array([[[fill] * form.channels + [0] * form.alpha]], np.float64), form.dtype)
             pixels = pixels.copy() if np.may_share_memory(pixels, values) else pixels
             pixels[~real] = blank[0, 0]
 
-        name = frame.output_file(as_tiff=self.kind == "signed")
+        name, destination = frame.output_file(self.kind), form.destination
         if name in self.stacks:
             from .formats.tiff_writing import fill_frame
 
-            fill_frame(self.folder / name, self.stacks[name], form.layout, frame.page or 0, pixels)
+            fill_frame(self.folder / name, self.stacks[name], destination.layout, frame.slot or 0, pixels)
+        elif frame.slot is not None:
+            fill_slot(spool_path(self.folder / name), frame.slot, pixels)
+        elif destination.in_place:
+            self._convert(frame, Spooled(self._axes(frame), pixels.dtype, lambda: pixels[None]), metadata)
         else:
-            _write_file(self.folder / name, pixels, form.alpha, form.layout, _suited(metadata, self.kind))
+            _write_file(self.folder / name, pixels, form.alpha, destination.layout, metadata)
+
+    def has_spools(self, frames: Sequence[Frame]) -> bool:
+        return not _stacks(frames, self.kind).keys() <= self.stacks.keys()
+
+    def finish(self, frames: Sequence[Frame]) -> None:
+        """Converts the frames that wait in spools. It is for one process to call, once all are written."""
+        for name, own in _stacks(frames, self.kind).items():
+            if (spool := spool_path(self.folder / name)).exists():
+                if not (self.folder / name).exists():
+                    dtype = np.dtype(_form(own[0], self.kind).dtype)
+                    self._convert(
+                        own[0], Spooled.of_file(spool, self._axes(own[0]), dtype), self._metadata(own)
+                    )
+                spool.unlink()
+
+    def _convert(self, frame: Frame, array: Spooled, metadata: Metadata) -> None:
+        with replacing(self.folder / frame.output_file(self.kind)) as partial:
+            formats.adapter(frame.destination.format).write(partial, array, frame, metadata)
+
+    def _axes(self, frame: Frame) -> Axes:
+        form = _form(frame, self.kind)
+        if frame.destination.in_place and frame.array:
+            return frame.array.axes.resized(self.size, form.channels)
+        layout, channels = frame.destination.layout, form.channels + form.alpha
+        lengths = (
+            {"T": layout.frames, "C": channels}
+            if layout.frame_axis == "T"
+            else {"C": channels, "Z": layout.frames}
+        )
+        lengths = {axis: length for axis, length in lengths.items() if axis != "C" or length > 1}
+        return Axes("".join(lengths) + "YX", (*lengths.values(), *self.size[::-1]))
+
+    def _metadata(self, frames: Sequence[Frame]) -> Metadata:
+        """A stack has that of its first readable frame."""
+        for frame in frames:
+            with suppress(UnreadableError):
+                return self._suited(frame, read_metadata(frame))
+        return Metadata()
+
+    def _suited(self, frame: Frame, metadata: Metadata) -> Metadata:
+        """Errors and masks keep the pixel size, but nothing that says what the picture's values mean."""
+        metadata = on_output_grid(metadata, frame, self.coordinates)
+        if frame.destination.of(self.kind).format != "tiff":
+            metadata = replace(metadata, no_data=None)
+        if self.kind == "image":
+            return metadata
+        dropped = _IMAGEJ_CALIBRATION + (_IMAGEJ_DISPLAY if self.kind != "magnitude" else ())
+        imagej = metadata.imagej and {key: v for key, v in metadata.imagej.items() if key not in dropped}
+        tiff = {key: v for key, v in metadata.tiff.items() if key not in ("bands", "pattern")}
+        tiff |= {"photometric": "minisblack"} if "photometric" in tiff else {}
+        metadata = replace(metadata, imagej=imagej, tiff=tiff, no_data=None)
+        return metadata if self.kind == "magnitude" else replace(metadata, icc=None, exif=None, png_colour=())
 
 
-def make_layer(folder: Path, frames: Sequence[Frame], size: tuple[int, int], kind: Kind = "image") -> Layer:
+def make_layer(
+    folder: Path,
+    frames: Sequence[Frame],
+    size: tuple[int, int],
+    kind: Kind = "image",
+    coordinates: Coordinates | None = None,
+) -> Layer:
     """Makes the folders and the empty stacks. What an interrupted run wrote there is kept."""
     for parent in {folder} | {(folder / name).parent for name in layer_files(frames, kind) if "/" in name}:
         parent.mkdir(parents=True, exist_ok=True)
-    stacks: dict[str, int] = {}
-    for frame in frames:
-        if frame.layout.frame_axis and not frame.problem and (name := frame.output_file()) not in stacks:
-            stacks[name] = _make_stack(folder / name, frame, size, kind)
-    return Layer(folder, kind, stacks)
+    layer = Layer(folder, kind, size, {}, coordinates)
+    for name, own in _stacks(frames, kind).items():
+        if own[0].destination.of(kind).format == "tiff":
+            layer.stacks[name] = _make_stack(folder / name, _form(own[0], kind), size, layer._metadata(own))
+        else:
+            spool_path(folder / name).touch()
+    return layer
 
 
 def layer_files(frames: Iterable[Frame], kind: Kind = "image") -> list[str]:
-    return list(dict.fromkeys(frame.output_file(kind == "signed") for frame in frames if not frame.problem))
+    return list(dict.fromkeys(frame.output_file(kind) for frame in frames if not frame.problem))
 
 
 def summary_suffix(frames: Iterable[Frame]) -> str:
-    return ".tif" if any(frame.is_tiff and not frame.problem for frame in frames) else ".png"
+    def suits_png(frame: Frame) -> bool:
+        plain = frame.dtype in ("uint8", "uint16") and frame.channels in (1, 3)
+        return frame.destination.format == "png" or (frame.destination.format == "mp4" and plain)
+
+    return ".png" if all(frame.problem or suits_png(frame) for frame in frames) else ".tif"
+
+
+def on_output_grid(metadata: Metadata, frame: Frame, coordinates: Coordinates | None) -> Metadata:
+    """A frame's own coordinates are wrong once it has moved, and an array's channels are no colours."""
+    if frame.array and frame.array.axes.length("C") > 1:
+        metadata = replace(metadata, tiff={"photometric": "minisblack"})
+    return replace(metadata, coordinates=coordinates)
 
 
 def write_image(
@@ -115,39 +207,51 @@ def cast(values: np.ndarray, dtype: str) -> np.ndarray:
     return result
 
 
+def _stacks(frames: Sequence[Frame], kind: Kind) -> dict[str, list[Frame]]:
+    """The readable frames of each output that holds several."""
+    stacks: dict[str, list[Frame]] = {}
+    for frame in frames:
+        if frame.slot is not None and not frame.problem:
+            stacks.setdefault(frame.output_file(kind), []).append(frame)
+    return stacks
+
+
 def _form(frame: Frame, kind: Kind) -> Frame:
     """The frame as a layer of this kind stores it."""
-    if kind == "signed":
-        return replace(frame, dtype="float32", alpha=False)
+    destination = frame.destination.of(kind)
     if kind == "mask":
-        axis = frame.layout.frame_axis
-        layout = Layout(axis, (frame.layout.frames,), axis) if axis else Layout()
-        return replace(frame, dtype="uint8", channels=1, alpha=False, layout=layout)
-    return frame
+        axis = destination.layout.frame_axis
+        layout = Layout(axis, (destination.layout.frames,), axis) if axis else Layout()
+        return replace(
+            frame, dtype="uint8", channels=1, alpha=False, destination=replace(destination, layout=layout)
+        )
+    return replace(
+        frame,
+        dtype="float32" if kind == "signed" else frame.dtype,
+        channels=1 if frame.mosaic else frame.channels,
+        alpha=frame.alpha and kind != "signed" and destination.format != "mp4",
+        destination=destination,
+    )
 
 
-def _suited(metadata: Metadata | None, kind: Kind) -> Metadata:
-    """Errors and masks keep the calibration, but nothing that says how to show the picture's values."""
-    if metadata is None or kind == "image":
-        return metadata or Metadata()
-    imagej = metadata.imagej and {
-        key: value
-        for key, value in metadata.imagej.items()
-        if key not in ("min", "max", "Ranges", "LUTs", "Labels", "mode", "cf", "c0", "c1")
-    }
-    return replace(metadata, icc=None, exif=None, png_colour=(), imagej=imagej)
+def _clear_of(no_data: float, pixels: np.ndarray, channels: int) -> np.ndarray:
+    """Rounding or clipping can land a real pixel on the no-data value. It moves by one level."""
+    if pixels.dtype.kind == "f" or not (hit := (pixels[..., :channels] == no_data).all(axis=2)).any():
+        return pixels
+    pixels = pixels.copy()
+    pixels[hit, :channels] = no_data + (1 if no_data < np.iinfo(pixels.dtype).max else -1)
+    return pixels
 
 
-def _make_stack(path: Path, frame: Frame, size: tuple[int, int], kind: Kind) -> int:
-    from .formats.tiff import file_metadata
+def _make_stack(path: Path, form: Frame, size: tuple[int, int], metadata: Metadata) -> int:
     from .formats.tiff_writing import TiffPlan, first_pixel, lay_out
 
     if path.exists():
         return first_pixel(path)
-    form = _form(frame, kind)
-    plan = TiffPlan(size, form.channels, form.alpha, form.dtype, form.layout)
     with replacing(path) as partial:
-        return lay_out(partial, plan, _suited(file_metadata(frame.path).upright(), kind))
+        return lay_out(
+            partial, TiffPlan(size, form.channels, form.alpha, form.dtype, form.destination.layout), metadata
+        )
 
 
 def _write_file(path: Path, pixels: np.ndarray, alpha: bool, layout: Layout, metadata: Metadata) -> None:

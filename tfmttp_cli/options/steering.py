@@ -6,9 +6,23 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .keys import key
-from .values import Choice, File, FrameName, Number, OrAuto, OrNumber, Rectangle, Subset, Switch, Whole
+from .values import (
+    AxisLetters,
+    Choice,
+    File,
+    FrameName,
+    Number,
+    OrAuto,
+    OrNumber,
+    Rectangle,
+    SeriesName,
+    Subset,
+    Switch,
+    Whole,
+)
 
 OUTPUTS = ("aligned", "denoised", "sparse", "report", "mean", "median", "mask", "residual")
+FORMATS = ("same", "png", "tiff", "zarr", "mp4")
 INTERPOLATIONS = ("cubic", "linear", "nearest")
 
 
@@ -17,6 +31,11 @@ class OutputOptions:
     """What is written."""
 
     outputs: tuple[str, ...] = key(OUTPUTS[:4], Subset(OUTPUTS), "What to write, besides transforms.json.")
+    format: str = key(
+        "same",
+        Choice(FORMATS, {"tif": "tiff", "ome-zarr": "zarr"}),
+        "The layers' file format. same follows the input; zarr is OME-Zarr.",
+    )
     sparse: str = key(
         "magnitude",
         Choice(("magnitude", "signed")),
@@ -35,6 +54,12 @@ class OutputOptions:
 class SteeringOptions:
     """What drives the alignment."""
 
+    series: str | None = key(
+        None, OrAuto(SeriesName()), "The array, data set or position to read from a file that holds several."
+    )
+    axes: str | None = key(
+        None, OrAuto(AxisLetters()), "The axes of a file that does not name them, or names them wrongly."
+    )
     reference: str | None = key(
         None, OrAuto(FrameName()), "The frame that stays still. auto is the batch's middle pose."
     )

@@ -220,6 +220,25 @@ class FrameName(Value):
         return str(raw)
 
 
+class SeriesName(Value):
+    expected = "a name, or a number from 0"
+
+    def convert(self, raw: Any) -> str:
+        if isinstance(raw, bool) or not isinstance(raw, str | numbers.Integral) or raw == "":
+            raise Unfit
+        return str(raw)
+
+
+class AxisLetters(Value):
+    expected = "letters from T, Z, C, S, P, Y and X, such as TCYX"
+
+    def convert(self, raw: Any) -> str:
+        letters = raw.upper() if isinstance(raw, str) else ""
+        if not set("YX") <= set(letters) <= set("TZCSPYX") or len(set(letters)) < len(letters):
+            raise Unfit("Y and X must be among them, and none twice.")
+        return letters
+
+
 class File(Value):
     expected = "the path of a file"
 

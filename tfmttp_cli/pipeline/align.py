@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from ..errors import TfmttpError
 from ..files import transforms
@@ -16,7 +17,7 @@ from ..files.parameters import write_parameters
 from ..files.staging import OutputFolder
 from ..files.store import FolderStore
 from ..files.transforms import Transforms, write_transforms
-from ..files.writing import layer_files, make_layer, summary_suffix, write_image
+from ..files.writing import layer_files, summary_suffix
 from ..options import Options, named_files
 from .execution.job import Job
 from .execution.memory import MB, Budget, keep_freed_memory
@@ -24,6 +25,8 @@ from .execution.plan import stored_bytes
 from .execution.progress import Progress
 from .execution.resume import finished_run, note_side_files, resumable
 from .execution.threads import SetbackError, Threads, Workers, single_threaded_libraries
+from .losses import warn_of_losses
+from .outputs import OutputFiles
 from .run import Outcome, Run
 from .saved import save_model
 
@@ -52,7 +55,8 @@ class Summary:
 
 
 def align_files(inputs: Sequence[Path], options: Options, settings: Settings, progress: Progress) -> Summary:
-    batch = find_frames(inputs, settings.out, options.skip_unreadable)
+    choices: dict[str, Any] = {"series": options.series, "axes": options.axes, "format": options.format}
+    batch = find_frames(inputs, settings.out, options.skip_unreadable, **choices)
     may_be_done = settings.resume and not settings.overwrite
     if may_be_done and (done := finished_run(settings.out, batch, options, settings.save_model)):
         progress.detail("The run had already finished.")
@@ -78,16 +82,18 @@ def align_files(inputs: Sequence[Path], options: Options, settings: Settings, pr
     with OutputFolder(settings.out, sources, settings.overwrite, settings.resume) as folder:
         folder.claim(_output_files(run))
         model_path = settings.save_model and _model_path(settings.save_model, settings, folder, run, sources)
+        warn_of_losses(batch, progress)
+        outputs = OutputFiles(folder.stage, batch.frames)
         job = Job(run.options, run.units, FolderStore(folder.state), {} if keep else None)
         with resumable(folder, job.store, batch, options), single_threaded_libraries():
             with _workers(settings, budget, progress, folder) as workers:
-                outcome = run.perform(
-                    job,
-                    workers,
-                    None if settings.scheduler else budget,
-                    lambda name, size, kind, _: make_layer(folder.stage / name, batch.frames, size, kind),
-                )
-            _write_summaries(folder.stage, run, job, outcome)
+                outcome = run.perform(job, workers, None if settings.scheduler else budget, outputs.layer)
+            outputs.finish(progress)
+            outputs.write_averages(outcome.averages, outcome.transforms, job.read)
+            if "report" in options.outputs:
+                from .reporting import write_run_report
+
+                write_run_report(folder.stage / REPORT, job, outcome)
             write_parameters(folder.stage / CONFIG, options, settings.out)
             write_transforms(folder.stage / transforms.NAME, outcome.transforms)
             if model_path:
@@ -147,19 +153,3 @@ def _save_model(path: Path, settings: Settings, outcome: Outcome, job: Job) -> N
             f"Cannot write the model {settings.save_model}: {error.strerror or error}. The run's work is "
             "kept: free some space or give --save-model another file, and add --resume."
         ) from error
-
-
-def _write_summaries(stage: Path, run: Run, job: Job, outcome: Outcome) -> None:
-    if outcome.averages:
-        first = next(
-            frame
-            for frame, record in zip(run.frames, outcome.transforms.images, strict=True)
-            if record.sha256
-        )
-        metadata = job.read(first).metadata
-        for name, image in outcome.averages.items():
-            write_image(stage / (name + summary_suffix(run.frames)), image, metadata=metadata)
-    if "report" in run.options.outputs:
-        from .reporting import write_run_report
-
-        write_run_report(stage / REPORT, job, outcome)

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import TfmttpError
+from ..files.coordinates import has_coordinates, output_coordinates
 from ..files.discovery import find_frames
 from ..files.frames import Frame, UnreadableError
 from ..files.limits import check_size
@@ -24,6 +25,7 @@ from .execution.memory import Budget, Need
 from .execution.plan import MOST_CHUNK, chunks, resampling_bytes, stored_bytes
 from .execution.progress import Progress
 from .execution.threads import Crew, Threads, single_threaded_libraries
+from .losses import warn_of_losses
 from .records import matching_records
 from .stages.layers import Target, write_aligned
 from .steering import check_fill, dimensions
@@ -50,12 +52,15 @@ def apply_files(
     rescale: bool,
     interpolation: str | None,
     fill: float | None,
+    format: str | None,
+    series: str | None,
+    axes: str | None,
     overwrite: bool,
     jobs: int | None,
 ) -> list[FrameRecord]:
     """Returns the records that were applied."""
     saved = read_transforms(source)
-    batch = find_frames(inputs, out, skip_unreadable=True)
+    batch = find_frames(inputs, out, skip_unreadable=True, series=series, axes=axes, format=format or "same")
     matcher = by_order if match == "order" else _by_name
     pairs = _readable(batch.frames, matcher(batch.frames, saved.images))
     moves = plan_moves(pairs, saved.output_size, inverse, rescale)
@@ -65,20 +70,35 @@ def apply_files(
 
     with OutputFolder(out, (*batch.paths, file_of(source)), overwrite) as folder, single_threaded_libraries():
         folder.claim(f"aligned/{name}" for name in layer_files(frames))
-        tasks, need = [], 0
-        for size, group in groupby(moves, lambda move: move.size):
+        warn_of_losses(batch, progress)
+        tasks, layers, need = [], [], 0
+        # Going back, each file returns to a grid of its own.
+        for (size, _), group in groupby(
+            moves, lambda move: (move.size, inverse and _located_file(move.frame))
+        ):
             run = list(group)
-            layer = make_layer(folder.stage / "aligned", [move.frame for move in run], size)
+            own = [move.frame for move in run]
+            good = [(move.frame, move.matrix) for move in run if inverse or move.record.status == "ok"]
+            layer = make_layer(
+                folder.stage / "aligned", own, size, "image", output_coordinates(good, size, inverse)
+            )
+            layers.append((layer, own))
             target = Target(size, {"aligned": layer}, ())
             length = min(MOST_CHUNK, 1 + len(moves) // MOST_CHUNK)
             tasks += [partial(_write, target, chunk, interpolation, fill) for chunk in chunks(run, length)]
-            need = max(need, resampling_bytes([move.frame for move in run], size))
+            need = max(need, resampling_bytes(own, size))
         budget = Budget.of(None, jobs, len(moves))
         Threads(budget, progress).run(
             "Writing", tasks, Need(thread=need + 3 * max(map(stored_bytes, frames)))
         )
+        for layer, own in layers:
+            layer.finish(own)
         folder.publish()
     return [move.record for move in moves]
+
+
+def _located_file(frame: Frame) -> str | None:
+    return frame.output if has_coordinates(frame) else None
 
 
 def _write(target: Target, moves: Sequence[Move], interpolation: str, fill: float, crew: Crew) -> None:
@@ -133,12 +153,12 @@ def plan_moves(
     factors = [_factors(frame, start, rescale) for (frame, _), (start, _) in zip(pairs, ends, strict=True)]
     across, down = map(statistics.median, zip(*factors, strict=True))
     moves = []
-    stack_sizes: dict[Path, Size] = {}
+    stack_sizes: dict[str, Size] = {}
     for (frame, record), (_, end), own in zip(pairs, ends, factors, strict=True):
         size = max(round(end[0] * across), 1), max(round(end[1] * down), 1)
         check_size(size, f"The output for {frame.label}", "Check the sizes in the transforms file.")
-        if frame.is_tiff and stack_sizes.setdefault(frame.path, size) != size:
-            raise TfmttpError(f"The pages of {frame.name} would differ in size. Give each as a file.")
+        if frame.slot is not None and stack_sizes.setdefault(frame.output, size) != size:
+            raise TfmttpError(f"The pages of {frame.output} would differ in size. Use --format png.")
         matrix = np.linalg.inv(record.matrix) if inverse else record.matrix
         if (*own, across, down) != (1, 1, 1, 1):
             matrix = _enlargement(across, down) @ matrix @ np.linalg.inv(_enlargement(*own))

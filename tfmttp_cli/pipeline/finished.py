@@ -8,11 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..files.discovery import find_frames
+from ..files import formats, parameters
 from ..files.frames import Frame
 from ..files.names import locate
-from ..files.reading import read_frame
+from ..files.reading import probe_file, read_frame
+from ..files.survey import Survey
 from ..files.transforms import FrameRecord, read_transforms
+from .records import output_slots
 
 
 class FinishedRun:
@@ -22,7 +24,10 @@ class FinishedRun:
         self.transforms = read_transforms(path)
         self.folder = path if path.is_dir() else path.parent
         self.records = {(record.name, record.page): record for record in self.transforms.images}
-        self._pages = lru_cache(maxsize=8)(_pages)  # a long stack's directory is read once, not once a page
+        self._slots = dict(zip(self.records, output_slots(self.transforms.images), strict=True))
+        self._pages = lru_cache(maxsize=8)(
+            self._find
+        )  # a long stack's directory is read once, not once a page
 
     def has(self, layer: str) -> bool:
         return (self.folder / layer).is_dir()
@@ -31,18 +36,35 @@ class FinishedRun:
         """A frame's pixels in a layer, if they are there."""
         if record.output is None:
             return None
-        return self._read(locate(self.folder / layer, record.output), record.page or 0)
+        return self._read(
+            locate(self.folder / layer, record.output), self._slots[record.name, record.page] or 0
+        )
 
     def summary(self, name: str) -> np.ndarray | None:
         """The mean or the median, if it is there."""
         return self._read(self.folder / f"{name}.png", 0)
 
-    def _read(self, path: Path, page: int) -> np.ndarray | None:
+    def _read(self, path: Path, slot: int) -> np.ndarray | None:
         # Signed errors, and the summaries of TIFF input, are TIFFs.
         pages = self._pages(path) or self._pages(path.with_suffix(".tif"))
-        page = page if len(pages) > 1 else 0  # each page of a video is a file of its own
-        return read_frame(pages[page]).pixels if page < len(pages) else None
+        return read_frame(pages[slot]).pixels if slot < len(pages) else None
 
+    def _find(self, path: Path) -> Sequence[Frame]:
+        if not path.exists():
+            return ()
+        # An array that is written in its input's place has its input's axes, and may not say so.
+        in_place = formats.by_suffix(path) in formats.WRITTEN_IN_PLACE
+        config = self.folder / parameters.NAME
+        keys = parameters.read_parameters(config) if in_place and config.is_file() else {}
+        axes = keys.get("axes") if keys.get("format") == "same" else None
+        frames = probe_file(path, Survey([path], axes=axes))
+        if len(frames) == 1 and frames[0].channels > 1 and self._is_stack(path):
+            return formats.reader(frames[0].format).channels_as_frames(frames[0])
+        return frames
 
-def _pages(path: Path) -> Sequence[Frame]:
-    return find_frames([path]).frames if path.is_file() else ()
+    def _is_stack(self, path: Path) -> bool:
+        """A file that reads as one frame of several channels may have been aligned channel by channel."""
+        return any(
+            slot and locate(Path(), record.output or "").stem == path.stem
+            for record, slot in zip(self.records.values(), self._slots.values(), strict=True)
+        )

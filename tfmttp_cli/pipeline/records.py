@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import posixpath
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
+from itertools import count
 from typing import Any
 
 import numpy as np
 
 from ..files.frames import Frame
-from ..files.names import composed
+from ..files.names import composed, numbered
 from ..files.transforms import FrameRecord
 from ..solver.geometry.groups import Size, describe
 
@@ -22,6 +23,17 @@ def frame_record(name: str, size: Size, matrix: np.ndarray, **others: Any) -> Fr
     return FrameRecord(
         name=name, size=size, matrix=matrix, shift=shift, degrees=degrees, scale=scale, **others
     )
+
+
+def output_slots(records: Sequence[FrameRecord]) -> list[int | None]:
+    """Each frame's place in its output; None if it has a file to itself."""
+    uses = Counter(record.output for record in records)
+    stills = count()
+    places = [next(stills) if record.page is None else record.page for record in records]
+    return [
+        place if uses[record.output] > 1 or (record.page is not None and not _is_numbered(record)) else None
+        for record, place in zip(records, places, strict=True)
+    ]
 
 
 def matching_records(frames: Sequence[Frame], records: Sequence[FrameRecord]) -> list[FrameRecord | None]:
@@ -37,11 +49,9 @@ def matching_records(frames: Sequence[Frame], records: Sequence[FrameRecord]) ->
         for ending in ("/".join(parts[start:]) for start in range(len(parts))):
             by_name[ending, record.page].append(record)
             by_stem[_stem(ending), record.page].append(record)
+    for record, slot in zip(records, output_slots(records), strict=True):
         if record.output:
-            # A video's frames each have an output; a stack's share one.
-            by_output[_stem(record.output), record.page if record.output.endswith(".tif") else None].append(
-                record
-            )
+            by_output[_stem(record.output), slot].append(record)
 
     def match(frame: Frame) -> FrameRecord | None:
         name, stem = (composed(frame.name), frame.page), (_stem(frame.name), frame.page)
@@ -50,6 +60,10 @@ def matching_records(frames: Sequence[Frame], records: Sequence[FrameRecord]) ->
         return next((found[0] for found in candidates if len(found) == 1), None)
 
     return [match(frame) for frame in frames]
+
+
+def _is_numbered(record: FrameRecord) -> bool:
+    return _stem(record.output or "").endswith(numbered("", record.page or 0))
 
 
 def _stem(name: str) -> str:

@@ -1,7 +1,8 @@
 """One module a file format.
 
-Each has `probe(path, file) -> list[Frame]`, which reads headers, and `decode(frame) -> (pixels, Metadata)`,
-which gives the pixels before any turn. For a bad file, both raise ValueError with the reason.
+A format of pictures has `probe(path, file, survey) -> list[Frame]`, which reads headers, and
+`decode(frame) -> (pixels, Metadata)`, which gives the pixels before any turn. A format of arrays is an
+adapter behind `ndarrays`, which does both for all of them. A bad file raises ValueError with the reason.
 """
 
 from __future__ import annotations
@@ -13,36 +14,111 @@ from types import ModuleType
 
 from ...errors import TfmttpError
 from ..names import printable
+from .foreign import FOREIGN
 
-IMAGE_SUFFIXES = frozenset(
-    ".png .apng .jpg .jpeg .jpe .jfif .tif .tiff .btf .tf8 .bmp .dib .pbm .pgm .ppm .pnm .webp .gif".split()  # noqa: SIM905
+SUFFIXES = {
+    name: frozenset(suffixes.split())
+    for name, suffixes in {
+        "png": ".png .apng",
+        "jpeg": ".jpg .jpeg .jpe .jfif",
+        "tiff": ".tif .tiff .btf .tf8",
+        "pnm": ".pbm .pgm .ppm .pnm",
+        "pillow": ".bmp .dib .webp .gif",
+        "video": ".avi .mp4 .m4v .mov .qt .mkv .webm .mpg .mpeg .m2v .vob .ts .m2t .mts .m2ts .wmv .asf .flv "
+        ".ogv .3gp .y4m .ser",
+        "raw": ".dng .cr2 .cr3 .crw .nef .nrw .arw .sr2 .srf .raf .orf .rw2 .rwl .pef .srw .3fr .fff .iiq "
+        ".mos .mef .mrw .erf .dcr .kdc",
+        "heic": ".heic .heif .hif",
+        "fits": ".fits .fit .fts .fz",
+        "mrc": ".mrc .mrcs .st .ali .rec .map",
+        "nd2": ".nd2",
+        "czi": ".czi",
+        "zarr": ".zarr",
+        "hdf5": ".h5 .hdf5 .hdf .he5 .nwb .nxs",
+        "npy": ".npy",
+    }.items()
+}
+FAMILIES = (
+    ("png", "jpeg", "tiff", "pnm", "pillow"),
+    *((name,) for name in ("video", "raw", "heic", "fits", "nd2", "czi", "mrc", "zarr", "hdf5", "npy")),
 )
-VIDEO_SUFFIXES = frozenset(
-    ".avi .mp4 .m4v .mov .mkv .webm .mpg .mpeg .mts .m2ts .wmv .flv .ogv .3gp .y4m .ser".split()  # noqa: SIM905
-)
-NAMES = "PNG, JPEG, TIFF, BMP, PGM, PPM, WebP or GIF"
+"""A folder gives the first of these that it has. The others are most often the same pictures, or notes."""
+ARRAYS = ("npy", "hdf5", "zarr", "fits", "mrc", "nd2", "czi")
+WRITTEN_IN_PLACE = {"npy": ".npy", "hdf5": ".h5", "zarr": ".zarr", "fits": ".fits", "mrc": ".mrc"}
+WRITTEN_AS_TIFF = ("raw", "heic", "nd2", "czi")
 TRUNCATED = "it is truncated"
+START_BYTES = 256
 
 _SIGNATURES = {
     "png": rb"\x89PNG\r\n\x1a\n",
     "jpeg": rb"\xff\xd8\xff",
     "tiff": rb"II[*+]\0|MM\0[*+]",
-    "bmp": rb"BM.{12}[\x0c-\x7c]\0\0\0",
     "pnm": rb"P[1-6][\s#]",
-    "pillow": rb"GIF8[79]a|RIFF....WEBP",
+    "pillow": rb"GIF8[79]a|RIFF....WEBP|BM.{12}[\x0c-\x7c]\0\0\0",
+    "heic": rb"....ftyp(hei[cxms]|hev[cx])",
+    "fits": rb"SIMPLE  =",
+    "mrc": rb".{208}MAP[ \0]",
+    "nd2": rb"\xda\xce\xbe\x0a",
+    "czi": rb"ZISRAWFILE",
+    "hdf5": rb"\x89HDF\r\n\x1a\n",
+    "npy": rb"\x93NUMPY",
+}
+_BY_SUFFIX = {suffix: name for name, suffixes in SUFFIXES.items() for suffix in suffixes}
+# What users call each optional format, and the extra that installs its library.
+_EXTRAS = {
+    "video": ("Video", "video"),
+    "mp4": ("Video", "video"),
+    "raw": ("Camera raw", "raw"),
+    "heic": ("HEIC", "heic"),
+    "fits": ("FITS", "fits"),
+    "mrc": ("MRC", "mrc"),
+    "nd2": ("ND2", "nd2"),
+    "czi": ("CZI", "czi"),
+    "zarr": ("Zarr", "zarr"),
+    "hdf5": ("HDF5", "hdf5"),
 }
 
 
+def by_suffix(path: Path) -> str | None:
+    return _BY_SUFFIX.get(path.suffix.lower())
+
+
+def is_store(path: Path) -> bool:
+    """Whether this is a Zarr store: a folder that stands for one file."""
+    return path.is_dir() and any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+
+
 def identify(path: Path, start: bytes) -> str | None:
-    """The format of a file that begins with `start`. An image's content counts, not its suffix."""
+    """The format of a file that begins with `start`. Its content counts, where that can tell."""
+    named = by_suffix(path)
     for name, signature in _SIGNATURES.items():
         if re.match(signature, start, re.DOTALL):
-            return name
-    return "video" if path.suffix.lower() in VIDEO_SUFFIXES else None
+            # Most raw files are TIFFs whose first page is a thumbnail.
+            return "raw" if (name, named) == ("tiff", "raw") else name
+    return named if named in ("video", "raw", "heic", "mrc", "nd2", "hdf5") else None
+
+
+def why_not_read(path: Path) -> str:
+    if known := FOREIGN.get(path.suffix.lower()):
+        return "it is {}, which tfmttp does not read; {}".format(*known)
+    return "it is not a PNG, JPEG, TIFF or other image that tfmttp reads"
 
 
 def reader(name: str) -> ModuleType:
-    return import_module(f"{__name__}.{name}")
+    return adapter("ndarrays" if name in ARRAYS else name)
+
+
+def adapter(name: str) -> ModuleType:
+    try:
+        return import_module(f"{__name__}.{name}")
+    except ImportError as error:
+        if name not in _EXTRAS:
+            raise
+        title, extra = _EXTRAS[name]
+        raise TfmttpError(
+            f"{title} needs the extra [{extra}] ({error}). Run `pip install 'tfmttp[{extra}]'`, "
+            f"or `pip install '.[{extra}]'` in tfmttp's folder."
+        ) from error
 
 
 def reason_for(error: Exception) -> str:
@@ -54,4 +130,5 @@ def reason_for(error: Exception) -> str:
     if type(error) is ValueError and re.match(r"(it|its|PyAV) ", str(error)):
         return str(error)
     # FFmpeg's messages end with the path; its strerror does not.
-    return f"it is corrupt or truncated ({printable(getattr(error, 'strerror', None) or str(error))[:120]})"
+    detail = printable(getattr(error, "strerror", None) or str(error)).replace("; ", ", ")
+    return f"it is corrupt or truncated ({detail[:120]})"

@@ -13,11 +13,12 @@ import simplejpeg  # type: ignore[import-untyped]
 
 from .. import limits
 from ..frames import Frame
-from ..metadata import CENTIMETRE, INCH, NO_UNIT, Metadata, exif_fields, resolution_of, upright_size
+from ..metadata import CENTIMETRE, INCH, NO_UNIT, Metadata, Note, exif_fields, resolution_of, upright_size
+from ..survey import Survey
 from . import TRUNCATED
 from .samples import cmyk_to_rgb
 
-_SCAN, _JFIF, _EXIF, _ICC = 0xDA, 0xE0, 0xE1, 0xE2
+_SCAN, _JFIF, _EXIF, _ICC, _IPTC, _COMMENT = 0xDA, 0xE0, 0xE1, 0xE2, 0xED, 0xFE
 _FRAME_MARKERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _SEQUENTIAL, _HUFFMAN = (0xC0, 0xC1), (0xC0, 0xC1, 0xC2, 0xC3)
 _END = b"\xff\xd9"
@@ -35,15 +36,18 @@ class _Header(NamedTuple):
     components: int
 
 
-def probe(path: Path, file: BinaryIO) -> list[Frame]:
+def probe(path: Path, file: BinaryIO, survey: Survey) -> list[Frame]:
     segments = _segments(file)
     marker, bits, height, width, components = _header(segments)
     file_bytes = file.seek(0, io.SEEK_END)
     limits.check_frame(width, height, components, file_bytes)
     if marker in _HUFFMAN:
         limits.check_room(width, height, width * height / _MOST_PIXELS_PER_BYTE, file_bytes)
-    size = upright_size(width, height, _metadata(segments).orientation)
-    return [Frame(path, "jpeg", size, min(components, 3), "uint8" if bits <= 8 else "uint16")]
+    metadata, markers = _metadata(segments), {marker for marker, _ in segments}
+    size = upright_size(width, height, metadata.orientation)
+    xmp = _IPTC in markers or any(body.startswith(b"http://ns.adobe.com/xap/") for _, body in segments)
+    notes = metadata.notes() | Note.XMP.when(xmp) | Note.TEXT.when(_COMMENT in markers)
+    return [Frame(path, "jpeg", size, min(components, 3), "uint8" if bits <= 8 else "uint16", notes=notes)]
 
 
 def decode(frame: Frame) -> tuple[np.ndarray, Metadata]:
@@ -54,14 +58,15 @@ def decode(frame: Frame) -> tuple[np.ndarray, Metadata]:
     # Stray bytes between segments are harmless, but would stop the decoder before it checks the scans.
     tidy = [struct.pack(">BBH", 0xFF, marker, len(body) + 2) + body for marker, body in segments]
     # Some cameras leave the end marker out. A sequential scan shows by itself whether it is whole.
-    data = b"".join([b"\xff\xd8", *tidy, scans, _END if header.marker in _SEQUENTIAL else b""])
+    head, end = b"".join([b"\xff\xd8", *tidy]), _END if header.marker in _SEQUENTIAL else b""
+    data = head + scans + end
     space = {1: "GRAY", 4: "CMYK"}.get(header.components, "RGB")
     try:
         pixels = simplejpeg.decode_jpeg(data, space, strict=True)
     except ValueError as error:
         if _END not in scans:
             raise ValueError(TRUNCATED) from error
-        if _is_damage(str(error), scans):
+        if _is_damage(str(error), scans) and not _is_only_padded(head, scans + end, space):
             raise ValueError(f"it is corrupt ({str(error).removeprefix('Corrupt JPEG data: ')})") from error
         import imagecodecs  # reads 12 bits, lossless files and rare subsampling
 
@@ -76,6 +81,30 @@ def _is_damage(message: str, scans: bytes) -> bool:
         is_padding = len(set(scans[end - count : end])) == 1
         return count > _HARMLESS_LEFTOVER and not is_padding
     return bool(re.search("corrupt|premature|progression", message, re.IGNORECASE))
+
+
+def _is_only_padded(head: bytes, scans: bytes, space: str) -> bool:
+    """Webcams put zeros before restart markers. The strict decoder stops at the first, and checks no more."""
+    pieces = re.split(rb"(\xff[\xd0-\xd7\xd9])", scans)
+    for at in range(0, len(pieces) - 1, 2):
+        trimmed = pieces[at].rstrip(b"\0")
+        # A zero after FF is part of the data.
+        pieces[at] = pieces[at][: len(trimmed) + trimmed.endswith(b"\xff")]
+    if (unpadded := b"".join(pieces)) == scans:
+        return False
+    try:
+        simplejpeg.decode_jpeg(head + unpadded, space, strict=True)
+    except ValueError as error:
+        # An interval's last byte can be a true zero. The decoder supplies it, and the picture is the same.
+        markers = b"".join(pieces[1::2]).partition(_END)[0][1::2]
+        in_turn = all(marker == 0xD0 + at % 8 for at, marker in enumerate(markers))
+        if "premature end of data" not in str(error) or not in_turn:
+            return False
+        padded, bare = (
+            simplejpeg.decode_jpeg(head + each, space, strict=False) for each in (scans, unpadded)
+        )
+        return bool(np.array_equal(padded, bare))
+    return True
 
 
 def _segments(file: BinaryIO) -> Segments:

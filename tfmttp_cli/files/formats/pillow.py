@@ -1,11 +1,13 @@
-"""GIF, WebP, animated PNG and the rarer kinds of BMP, through Pillow."""
+"""BMP, GIF, WebP and animated PNG, through Pillow."""
 
 from __future__ import annotations
 
 import io
 import itertools
+import math
 import struct
 from collections.abc import Callable
+from fractions import Fraction
 from pathlib import Path
 from typing import BinaryIO
 
@@ -14,7 +16,8 @@ from PIL import BmpImagePlugin, GifImagePlugin, ImageFile, PngImagePlugin, WebPI
 
 from .. import limits
 from ..frames import Frame
-from ..metadata import INCH, Metadata, exif_fields, resolution_of, upright_size
+from ..metadata import INCH, Metadata, Note, exif_fields, resolution_of, upright_size
+from ..survey import Survey
 from . import TRUNCATED
 from .cursors import Cursors
 from .samples import is_grey
@@ -29,9 +32,16 @@ _PLUGINS: dict[bytes, Callable[[BinaryIO], ImageFile.ImageFile]] = {
 _MODES = {(1, False): "L", (1, True): "LA", (3, False): "RGB", (3, True): "RGBA"}
 
 
-def probe(path: Path, file: BinaryIO) -> list[Frame]:
+def probe(path: Path, file: BinaryIO, survey: Survey) -> list[Frame]:
     with _open(file) as image:
-        size = upright_size(*image.size, _metadata(image).orientation)
+        metadata = _metadata(image)
+        size = upright_size(*image.size, metadata.orientation)
+        notes = (
+            metadata.notes() | Note.XMP.when("xmp" in image.info) | Note.TEXT.when("comment" in image.info)
+        )
+        if image.format == "BMP" and image.mode in ("L", "RGB") and not image.info["compression"]:
+            limits.check_room(*size, math.prod(size), file.seek(0, io.SEEK_END))
+            return [Frame(path, "pillow", size, len(image.mode), notes=notes)]
         # These formats have no grey mode, or change palette from frame to frame: only the pixels can tell.
         grey, alpha = True, False
         for count in itertools.count(1):
@@ -44,7 +54,9 @@ def probe(path: Path, file: BinaryIO) -> list[Frame]:
             except EOFError:
                 break
     pages = range(count) if count > 1 else [None]
-    return [Frame(path, "pillow", size, 1 if grey else 3, alpha=alpha, page=page) for page in pages]
+    return [
+        Frame(path, "pillow", size, 1 if grey else 3, alpha=alpha, page=page, notes=notes) for page in pages
+    ]
 
 
 def decode(frame: Frame) -> tuple[np.ndarray, Metadata]:
@@ -100,7 +112,8 @@ def _webp_size(start: bytes) -> tuple[int, int]:
 
 
 def _pixels(image: ImageFile.ImageFile, frame: Frame) -> np.ndarray:
-    return np.asarray(image.convert("RGBA").convert(_MODES[frame.channels, frame.alpha]))
+    mode = _MODES[frame.channels, frame.alpha]
+    return np.asarray(image if image.mode == mode else image.convert("RGBA").convert(mode))
 
 
 def _metadata(image: ImageFile.ImageFile) -> Metadata:
@@ -108,5 +121,8 @@ def _metadata(image: ImageFile.ImageFile) -> Metadata:
         resolution=resolution_of(*image.info.get("dpi", (0, 0))),
         unit=INCH,
         icc=image.info.get("icc_profile"),
+        rate=Fraction(1000 / delay).limit_denominator(1001)
+        if (delay := image.info.get("duration"))
+        else None,
         **exif_fields(image.info.get("exif")),
     )

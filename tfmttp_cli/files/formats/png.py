@@ -15,7 +15,8 @@ import numpy as np
 
 from .. import limits
 from ..frames import Frame
-from ..metadata import CENTIMETRE, INCH, NO_UNIT, Metadata, exif_fields, resolution_of, upright_size
+from ..metadata import CENTIMETRE, INCH, NO_UNIT, Metadata, Note, exif_fields, resolution_of, upright_size
+from ..survey import Survey
 from . import TRUNCATED, reader
 from .samples import is_grey
 
@@ -24,13 +25,14 @@ _GREY, _RGB, _PALETTE, _GREY_ALPHA, _RGB_ALPHA = 0, 2, 3, 4, 6
 _SAMPLES = {_GREY: 1, _PALETTE: 1, _GREY_ALPHA: 2, _RGB: 3, _RGB_ALPHA: 4}
 _COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
 _USED_CHUNKS = {b"IHDR", b"PLTE", b"tRNS", b"acTL", b"pHYs", b"iCCP", b"eXIf", *_COLOUR_CHUNKS}
+_TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
 _BEST_DEFLATE_RATIO = 1032
 _LARGEST_PROFILE = 1 << 24
 _LARGEST_CHUNK = 1 << 30
 _UP_FILTER = 2
 
 
-def probe(path: Path, file: BinaryIO) -> list[Frame]:
+def probe(path: Path, file: BinaryIO, survey: Survey) -> list[Frame]:
     chunks = _chunks(file)
     width, height, bits, kind = struct.unpack_from(">IIBB", chunks[b"IHDR"])
     file_bytes = file.seek(0, io.SEEK_END)
@@ -43,13 +45,15 @@ def probe(path: Path, file: BinaryIO) -> list[Frame]:
             raise ValueError(
                 "it is an animated PNG of 16 bits, which would lose its depth; save it as a TIFF stack"
             )
-        return reader("pillow").probe(path, file)
+        return reader("pillow").probe(path, file, survey)
     grey = kind in (_GREY, _GREY_ALPHA) or (
         kind == _PALETTE and is_grey(np.frombuffer(chunks[b"PLTE"], np.uint8).reshape(-1, 3))
     )
     size = upright_size(width, height, exif_fields(chunks.get(b"eXIf")).get("orientation", 1))
     alpha = kind in (_GREY_ALPHA, _RGB_ALPHA) or b"tRNS" in chunks
-    return [Frame(path, "png", size, 1 if grey else 3, "uint16" if bits == 16 else "uint8", alpha)]
+    notes = _metadata(chunks).notes() | Note.XMP.when(b"XMP" in chunks) | Note.TEXT.when(b"text" in chunks)
+    dtype = "uint16" if bits == 16 else "uint8"
+    return [Frame(path, "png", size, 1 if grey else 3, dtype, alpha, notes=notes)]
 
 
 def decode(frame: Frame) -> tuple[np.ndarray, Metadata]:
@@ -112,6 +116,8 @@ def _chunks(file: BinaryIO) -> dict[bytes, bytes]:
         position += 12 + length
         if name in _USED_CHUNKS and position <= end:
             found.setdefault(name, file.read(length))
+        elif name in _TEXT_CHUNKS:
+            found[b"XMP" if file.read(17) == b"XML:com.adobe.xmp" else b"text"] = b""
     raise ValueError(TRUNCATED)
 
 

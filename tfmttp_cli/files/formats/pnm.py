@@ -12,12 +12,15 @@ import numpy as np
 from .. import limits
 from ..frames import Frame
 from ..metadata import Metadata
+from ..survey import Survey
 from . import TRUNCATED
 from .samples import stretched
 
 _NUMBER = rb"(?:\s|#[^\r\n]*+)++(\d{1,18}+)"
 _HEADER = re.compile(rb"P(?:[14]%s|[2356]%s)\s" % (_NUMBER * 2, _NUMBER * 3))
 _LONGEST_HEADER = 1 << 16
+_NEXT = re.compile(rb"(?s).?\s{0,2}(?=P[1-6][\s#])")  # the odd byte is for a header that ends in CR LF
+_NEXT_PLAIN = re.compile(rb"(?m)^P[1-6][\s#]")
 
 
 class _Header(NamedTuple):
@@ -41,17 +44,40 @@ class _Header(NamedTuple):
         return self.height * row
 
 
-def probe(path: Path, file: BinaryIO) -> list[Frame]:
-    file.seek(0)
-    header = _header(file.read(_LONGEST_HEADER))
-    file_bytes = file.seek(0, io.SEEK_END)
-    limits.check_frame(header.width, header.height, header.channels, file_bytes)
-    limits.check_room(header.width, header.height, header.pixels_at + header.least_bytes - 1, file_bytes)
-    return [Frame(path, "pnm", (header.width, header.height), header.channels, header.dtype.name)]
+def probe(path: Path, file: BinaryIO, survey: Survey) -> list[Frame]:
+    """A file may hold several images, one after the other."""
+    frames: list[Frame] = []
+    file_bytes, start = file.seek(0, io.SEEK_END), 0
+    while True:
+        file.seek(start)
+        header = _header(file.read(_LONGEST_HEADER))
+        limits.check_count(len(frames) + 1)
+        limits.check_frame(header.width, header.height, header.channels, file_bytes)
+        length = header.pixels_at + header.least_bytes
+        limits.check_room(header.width, header.height, length - 1, file_bytes - start)
+        file.seek(start + length)
+        following = _NEXT.match(file.read(8)) if header.kind >= 4 else None
+        stop = start + length + following.end() if following else file_bytes
+        if header.kind < 4:
+            file.seek(start + header.pixels_at)
+            stop = (
+                start + header.pixels_at + found.start()
+                if (found := _NEXT_PLAIN.search(file.read()))
+                else stop
+            )
+        size, page = (header.width, header.height), len(frames) if frames or stop < file_bytes else None
+        frames.append(
+            Frame(path, "pnm", size, header.channels, header.dtype.name, page=page, place=(start, stop))
+        )
+        if (start := stop) == file_bytes:
+            return frames
 
 
 def decode(frame: Frame) -> tuple[np.ndarray, Metadata]:
-    data = frame.path.read_bytes()
+    start, stop = frame.place
+    with frame.path.open("rb") as file:
+        file.seek(start)
+        data = file.read(stop - start)
     header = _header(data)
     count = header.height * header.width * header.channels
     values = _plain(data[header.pixels_at :], header)[:count] if header.kind < 4 else _binary(data, header)

@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from .. import limits
+from .. import limits, mosaics
 from ..disk import file_version
-from ..frames import Frame, Layout
+from ..frames import Frame, Layout, Recording
 from ..metadata import Metadata, upright_size
-from . import TRUNCATED, reason_for, tiff_tags
-from .ome import ABSENT
+from ..survey import Survey
+from . import TRUNCATED, ome_xml, reader, reason_for, tiff_tags
 from .samples import cmyk_to_rgb, is_grey, stretched
-from .tiff_layout import arrange, page_at
+from .tiff_layout import ABSENT, arrange, open_tiff, page_at
+from .tiff_recordings import header_xml, recorded_frames
 
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
 _KNOWN = (
@@ -32,26 +32,61 @@ _KNOWN = (
     PHOTOMETRIC.MASK,
     PHOTOMETRIC.SEPARATED,
     PHOTOMETRIC.YCBCR,
+    PHOTOMETRIC.CFA,
 )
+_DNG_TAG = 50706
+_MOST_OPEN = 2 * limits.MAX_CHANNELS
 
 
-def probe(path: Path, file: BinaryIO) -> list[Frame]:
-    with _open(file, axes=True) as tiff:
-        layout, offsets = arrange(tiff, path.name)
-        frames = []
-        for index in range(layout.frames):
-            place = tuple(offsets[page] for page in layout.pages(index))
-            frame = Frame(path, "tiff", page=index if layout.frame_axis else None, place=place, layout=layout)
+class _Files(ExitStack):
+    """The open files of a recording, which can have more than a process may hold."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._open: dict[Path, tifffile.TiffFile] = {}
+
+    def of(self, frame: Frame) -> list[tifffile.TiffFile]:
+        """One for each of its pages."""
+        if len(self._open) > _MOST_OPEN:
+            self.close()
+            self._open.clear()
+        for path in set(frame.files) - self._open.keys():
+            self._open[path] = self.enter_context(open_tiff(self.enter_context(path.open("rb"))))
+        return [self._open[path] for path in frame.sources or [frame.path] * len(frame.place)]
+
+
+def probe(path: Path, file: BinaryIO, survey: Survey) -> list[Frame]:
+    with open_tiff(file) as tiff:
+        if _DNG_TAG in tiff.pages.first.tags:
+            return reader("raw").probe(path, file, survey)
+        frames = recorded_frames(tiff, path, survey) or _own_frames(tiff, path, survey)
+        notes = tiff_tags.notes(tiff)
+    with _Files() as files:
+        for index, frame in enumerate(frames):
             try:
-                frames.append(_described(tiff, frame))
+                frames[index] = frame if frame.problem else _described(files.of(frame), frame)
             except Exception as error:
-                frames.append(replace(frame, problem=reason_for(error)))
+                frames[index] = replace(frame, problem=reason_for(error))
+    if first := next((frame for frame in frames if not frame.problem), None):
+        notes |= describe(first).notes()
+        shared = {own: own | notes for own in {frame.notes for frame in frames}}
+        frames = [replace(frame, notes=shared[frame.notes]) for frame in frames]
     kinds = {(frame.channels, frame.alpha, frame.dtype) for frame in frames if not frame.problem}
     if len(kinds) > 1:
         raise ValueError("its pages differ in depth or channels; save each kind as a stack of its own")
     if not kinds:
         raise ValueError(frames[0].problem)
     return frames
+
+
+def _own_frames(tiff: tifffile.TiffFile, path: Path, survey: Survey) -> list[Frame]:
+    survey.choose([""])
+    layout, offsets = arrange(tiff, survey.axes)
+    places = [tuple(offsets[page] for page in layout.pages(index)) for index in range(layout.frames)]
+    return [
+        Frame(path, "tiff", page=index if layout.frame_axis else None, place=place, layout=layout)
+        for index, place in enumerate(places)
+    ]
 
 
 def channels_as_frames(frame: Frame) -> list[Frame]:
@@ -64,50 +99,47 @@ def channels_as_frames(frame: Frame) -> list[Frame]:
 
 
 def decode(frame: Frame) -> tuple[np.ndarray, Metadata]:
-    with frame.path.open("rb") as file, _open(file) as tiff:
-        pages = [_page(tiff, frame.layout, offset) for offset in frame.place]
+    with _Files() as files:
+        pages = [_page(tiff, frame.layout, at) for tiff, at in zip(files.of(frame), frame.place, strict=True)]
         planes = [
-            _interpreted(page, _stored(tiff, page, offset if frame.layout.contiguous else None))
+            _interpreted(page, _stored(page.parent, page, offset if frame.layout.contiguous else None))
             for page, offset in zip(pages, frame.place, strict=True)
         ]
         orientation = tiff_tags.orientation(pages[0])
     pixels = planes[0] if len(planes) == 1 else np.concatenate(planes, axis=2)
-    return pixels, replace(file_metadata(frame.path), orientation=orientation)
+    return pixels, replace(describe(frame), orientation=orientation)
 
 
-def file_metadata(path: Path) -> Metadata:
-    return _cached_metadata(path, file_version(path))
+def describe(frame: Frame) -> Metadata:
+    metadata = _file_metadata(file_version(frame.path))
+    if frame.recording and frame.recording.header:
+        return replace(
+            metadata, ome=_calibration(frame.recording, file_version(frame.recording.header)), imagej=None
+        )
+    return metadata
 
 
 @lru_cache(maxsize=8)
-def _cached_metadata(path: Path, version: object) -> Metadata:
-    with path.open("rb") as file, _open(file) as tiff:
+def _file_metadata(version: tuple[Path, int, int, int]) -> Metadata:
+    with version[0].open("rb") as file, open_tiff(file) as tiff:
         return tiff_tags.read(tiff, file)
 
 
-@contextmanager
-def _open(file: BinaryIO, axes: bool = False) -> Iterator[tifffile.TiffFile]:
-    file.seek(0)
-    # For these flavours, tifffile loads every page on opening, or opens other files.
-    flags = dict.fromkeys(("is_lsm", "is_ndpi", "is_mmstack", "is_ndtiff", "is_ome"), False)
-    if not axes:
-        flags["is_scanimage"] = False
-    with tifffile.TiffFile(file, name="image.tif", **flags) as tiff:  # type: ignore[arg-type]
-        if not tiff.pages:
-            raise ValueError(TRUNCATED)
-        yield tiff
+@lru_cache(maxsize=8)
+def _calibration(recording: Recording, version: tuple[Path, int, int, int]) -> dict[str, Any]:
+    return ome_xml.calibration(ome_xml.parse(header_xml(version[0])), recording.image)
 
 
 def _page(tiff: tifffile.TiffFile, layout: Layout, offset: int) -> tifffile.TiffPage:
     return tiff.pages.first if layout.contiguous else page_at(tiff, offset)
 
 
-def _described(tiff: tifffile.TiffFile, frame: Frame) -> Frame:
+def _described(tiffs: list[tifffile.TiffFile], frame: Frame) -> Frame:
     if ABSENT in frame.place:
         raise ValueError(TRUNCATED)
-    file_bytes = tiff.filehandle.size
-    pages = [_page(tiff, frame.layout, offset) for offset in frame.place]
+    pages = [_page(tiff, frame.layout, offset) for tiff, offset in zip(tiffs, frame.place, strict=True)]
     for page in pages:
+        file_bytes = page.parent.filehandle.size
         limits.check_frame(page.imagewidth, page.imagelength, page.samplesperpixel * len(pages), file_bytes)
         _check_page(page, file_bytes)
     page = pages[0]
@@ -117,10 +149,14 @@ def _described(tiff: tifffile.TiffFile, frame: Frame) -> Frame:
     if len(pages) > 1 and sample.shape[2] > 1:
         raise ValueError("it has several channels, each in colour; save each channel as a stack of its own")
     alpha = _alpha_sample(page) is not None
+    mosaic = page.photometric == PHOTOMETRIC.CFA
+    if mosaic and (sample.size * len(pages) > 1 or not tiff_tags.is_plain_mosaic(page)):
+        raise ValueError("it is a raw colour mosaic other than an upright 2×2; save it as grey or RGB")
     return replace(
         frame,
+        mosaic=mosaic,
         size=upright_size(page.imagewidth, page.imagelength, tiff_tags.orientation(page)),
-        channels=len(pages) * sample.shape[2] - alpha,
+        channels=len(mosaics.SITES) if mosaic else len(pages) * sample.shape[2] - alpha,
         dtype=sample.dtype.name,
         alpha=alpha,
     )
@@ -172,14 +208,13 @@ def _interpreted(page: tifffile.TiffPage, samples: np.ndarray) -> np.ndarray:
     bits = page.bitspersample if isinstance(page.bitspersample, int) else 8
     indexed = page.photometric == PHOTOMETRIC.PALETTE and not tiff_tags.has_display_table(page)
     if bits < 8 and not indexed:
-        samples, bits = stretched(samples, 2**bits - 1), 8
+        samples = stretched(samples, 2**bits - 1)
     at = _alpha_sample(page)
     colour = samples if at is None else np.delete(samples, at, axis=2)
     if indexed:
         colour = _palette(page)[colour[..., 0].astype(np.uint16)]
-    elif page.photometric == PHOTOMETRIC.MINISWHITE:
-        white = {"u": 2**bits - 1, "i": -1, "f": 1}[colour.dtype.kind]
-        colour = white - colour
+    elif tiff_tags.is_inverted(page):
+        colour = tiff_tags.white(page) - colour
     elif page.photometric == PHOTOMETRIC.SEPARATED and colour.shape[2] == 4 and colour.dtype.kind == "u":
         colour = cmyk_to_rgb(colour)
     elif page.photometric == PHOTOMETRIC.YCBCR and page.compression not in _JPEG and colour.shape[2] == 3:

@@ -6,21 +6,37 @@ import json
 import math
 import re
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from typing import BinaryIO
 
 import tifffile
 
 from .. import limits
+from ..axes import check_flat
 from ..frames import Layout
-from . import TRUNCATED, ome
-from .ome import ABSENT
+from . import TRUNCATED
+
+ABSENT = -1
 
 # The layout, and for each of its pages the offset of its tags (of its pixels, if contiguous) or ABSENT.
 Arrangement = tuple[Layout, list[int]]
+PageAxes = list[tuple[str, int]]
 
 _SUBFILE_TAGS = (254, 255)
-_AXIS_NAMES = {"T": "time points", "Z": "slices", "C": "channels", "R": "positions"}
+_LSM_TAG = 34412
+
+
+@contextmanager
+def open_tiff(file: BinaryIO) -> Iterator[tifffile.TiffFile]:
+    file.seek(0)
+    # For these flavours, tifffile loads every page on opening, or opens other files.
+    flags = dict.fromkeys(("is_lsm", "is_ndpi", "is_mmstack", "is_ndtiff", "is_ome", "is_scanimage"), False)
+    with tifffile.TiffFile(file, name="image.tif", **flags) as tiff:  # type: ignore[arg-type]
+        if not tiff.pages:
+            raise ValueError(TRUNCATED)
+        yield tiff
 
 
 def page_at(tiff: tifffile.TiffFile, offset: int) -> tifffile.TiffPage:
@@ -31,45 +47,64 @@ def page_at(tiff: tifffile.TiffFile, offset: int) -> tifffile.TiffPage:
     return tifffile.TiffPage(tiff, index=1)
 
 
-def arrange(tiff: tifffile.TiffFile, file_name: str) -> Arrangement:
-    offsets, whole = _chain(tiff)
+def arrange(tiff: tifffile.TiffFile, asked: str | None) -> Arrangement:
+    """`asked` is --axes."""
+    offsets, whole = chain(tiff)
     first = tiff.pages.first
-    from_microscope = first.is_stk or first.is_fluoview or first.is_scanimage
-    if (first.is_ome or from_microscope) and not whole:
+    from_microscope = first.is_stk or first.is_fluoview
+    if from_microscope and not whole:
         raise ValueError(TRUNCATED)
-    if first.is_ome and (found := _from_ome(first, file_name, offsets)):
+    if from_microscope and (found := _from_series(tiff, offsets, asked)):
         return found
-    if from_microscope and (found := _from_series(tiff, offsets)):
-        return found
-    if found := _from_description(tiff, offsets, whole):
+    if found := _from_description(tiff, offsets, whole, asked):
         return found
     pages = _without_previews(tiff, offsets) + ([] if whole else [ABSENT])
-    return _layout([("I", len(pages))]), pages
+    axes = _lsm_axes(first) if first.is_lsm and whole else []
+    if math.prod(length for _, length in axes) != len(pages):
+        axes = [("I", len(pages))]
+    return layout_of(relabelled(axes, asked)), pages
 
 
-def _from_description(tiff: tifffile.TiffFile, offsets: list[int], whole: bool) -> Arrangement | None:
+def relabelled(axes: PageAxes, asked: str | None) -> PageAxes:
+    """The axes over pages under the letters of --axes. Those within a page are not in doubt."""
+    axes = [(axis, length) for axis, length in axes if length > 1]
+    if not asked or not axes:
+        return axes
+    letters = re.sub("S?YX[SC]?$", "", asked)
+    if len(letters) != len(axes) or set(letters) & set("YXS"):
+        found = "".join(axis for axis, _ in axes)
+        raise ValueError(
+            f"its pages have the axes {found}YX ({'×'.join(str(length) for _, length in axes)}), "
+            f"which do not fit --axes {asked}; give one letter for each"
+        )
+    return [(letter, length) for letter, (_, length) in zip(letters, axes, strict=True)]
+
+
+def _from_description(
+    tiff: tifffile.TiffFile, offsets: list[int], whole: bool, asked: str | None
+) -> Arrangement | None:
     """The layout that ImageJ or tifffile wrote down, unless it is left over from a stack that was cut up."""
     first = tiff.pages.first
     axes = _imagej_axes(first) if first.is_imagej else _shaped_axes(first)
     count = math.prod(length for _, length in axes)
     if count == len(offsets) and whole:
-        return _layout(axes), offsets
+        return layout_of(relabelled(axes, asked)), offsets
     if count > len(offsets):
         start = first.dataoffsets[0]
         has_more_data = len(offsets) == 1 and start + 2 * first.nbytes <= tiff.filehandle.size
         # Such a file has tags for the first page alone, or has the rest of them after all the pixels.
         tags_between = len(offsets) > 1 and offsets[1] < start + count * first.nbytes
         if first.is_final and not tags_between and (has_more_data or not whole):
-            return _contiguous(axes, start, first)
+            return _contiguous(relabelled(axes, asked), start, first)
         if not whole:
-            return _up_to_the_cut(_layout(axes), offsets)
+            return _up_to_the_cut(layout_of(relabelled(axes, asked)), offsets)
     elif axes and axes[-1] == ("C", count) and len(offsets) % count == 0 and whole and count > 1:
         # Appended one time point at a time.
-        return _layout([("T", len(offsets) // count), ("C", count)]), offsets
+        return layout_of(relabelled([("T", len(offsets) // count), ("C", count)], asked)), offsets
     return None
 
 
-def _chain(tiff: tifffile.TiffFile) -> tuple[list[int], bool]:
+def chain(tiff: tifffile.TiffFile) -> tuple[list[int], bool]:
     """The offset of each page's tags, and whether the chain of them ends as it should."""
     file, form = tiff.filehandle, tiff.tiff
     offsets: dict[int, None] = {}
@@ -100,7 +135,10 @@ def _without_previews(tiff: tifffile.TiffFile, offsets: list[int]) -> list[int]:
             return False
         return page.is_reduced or page.is_mask
 
-    return [offset for offset in offsets if not is_preview(offset)] or offsets
+    pages = [offset for offset in offsets if not is_preview(offset)]
+    if not pages and tiff.pages.first.subifds:
+        raise ValueError("its pages are only thumbnails, as in a raw photograph; give it its camera's suffix")
+    return pages or offsets
 
 
 def _imagej_axes(first: tifffile.TiffPage) -> list[tuple[str, int]]:
@@ -128,32 +166,26 @@ def _shaped_axes(first: tifffile.TiffPage) -> list[tuple[str, int]]:
     return axes if within_page == first.size else []
 
 
-def _from_ome(first: tifffile.TiffPage, file_name: str, offsets: list[int]) -> Arrangement | None:
-    images = ome.images(first.description, file_name, len(offsets), first.samplesperpixel)
-    if len(images) > 1 and any(grid.size > 1 for _, grid in images):
-        raise ValueError(
-            f"it holds {len(images)} series, such as stage positions; save each in a file of its own"
-        )
-    if len(images) != 1:
-        return None
-    axes, grid = images[0]
-    pages = [ABSENT if page == ABSENT else offsets[page] for page in grid.flat]
-    return _layout(list(zip(axes, grid.shape, strict=True))), pages
+def _lsm_axes(first: tifffile.TiffPage) -> PageAxes:
+    said = first.tags.valueof(_LSM_TAG)
+    keys = {"M": "DimensionM", "R": "DimensionP", "T": "DimensionTime", "Z": "DimensionZ"}
+    return [(axis, max(int(said.get(key, 1)), 1)) for axis, key in keys.items()]
 
 
-def _from_series(tiff: tifffile.TiffFile, offsets: list[int]) -> Arrangement | None:
+def _from_series(tiff: tifffile.TiffFile, offsets: list[int], asked: str | None) -> Arrangement | None:
     """The layout that tifffile finds in a microscope maker's own tags."""
     series = tiff.series[0]
     axes = [
         (axis, length) for axis, length in zip(series.axes, series.shape, strict=True) if axis not in "YXS"
     ]
+    axes = relabelled(axes, asked)
     if series.is_truncated and series.dataoffset:
         return _contiguous(axes, series.dataoffset, tiff.pages.first)
-    return (_layout(axes), offsets) if math.prod(length for _, length in axes) == len(offsets) else None
+    return (layout_of(axes), offsets) if math.prod(length for _, length in axes) == len(offsets) else None
 
 
 def _contiguous(axes: Sequence[tuple[str, int]], start: int, first: tifffile.TiffPage) -> Arrangement:
-    layout = _layout(axes, contiguous=True)
+    layout = layout_of(axes, contiguous=True)
     offsets = range(start, first.parent.filehandle.size - first.nbytes + 1, first.nbytes)
     return _up_to_the_cut(layout, offsets[: math.prod(layout.shape)])
 
@@ -167,15 +199,9 @@ def _up_to_the_cut(layout: Layout, offsets: Sequence[int]) -> Arrangement:
     return layout, [*offsets, *[ABSENT] * (math.prod(layout.shape) - len(offsets))]
 
 
-def _layout(axes: Sequence[tuple[str, int]], contiguous: bool = False) -> Layout:
+def layout_of(axes: Sequence[tuple[str, int]], contiguous: bool = False) -> Layout:
     axes = [(axis, length) for axis, length in axes if length > 1]
     limits.check_count(math.prod(length for _, length in axes))
     letters = "".join(axis for axis, _ in axes)
-    frame_axis = letters.replace("C", "", 1)
-    if len(frame_axis) > 1 or letters == "CC":
-        found = " × ".join(f"{length} {_AXIS_NAMES.get(axis, 'pages')}" for axis, length in axes)
-        raise ValueError(
-            f"it has the axes {letters}YX ({found}), and only one axis besides channels can be aligned; "
-            "save a projection, or each slice or position as a stack of its own"
-        )
-    return Layout(letters, tuple(length for _, length in axes), frame_axis, contiguous)
+    check_flat(axes)
+    return Layout(letters, tuple(length for _, length in axes), letters.replace("C", "", 1), contiguous)

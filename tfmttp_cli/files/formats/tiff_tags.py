@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import re
 import struct
 from contextlib import suppress
 from fractions import Fraction
@@ -11,8 +13,8 @@ from typing import Any, BinaryIO
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
-from ..metadata import INCH, Metadata, exif_fields, resolution_of
-from . import ome
+from ..metadata import INCH, Metadata, Note, exif_fields, resolution_of
+from .geotiff import GeoTags
 
 # Make, model, date, artist and copyright: the part of EXIF that lies among a TIFF's own tags.
 _TEXT_TAGS = (271, 272, 306, 315, 33432)
@@ -20,7 +22,14 @@ _TEXT_TAGS = (271, 272, 306, 315, 33432)
 _EXIF_DIRECTORIES = (34665, 34853)
 # Maker notes and the interoperability directory hold offsets, which would be wrong in another file.
 _UNMOVABLE_TAGS = (37500, 40965)
-_ICC_TAG, _NO_DATA_TAG = 34675, 42113
+_ICC_TAG, _GDAL_TAG, _NO_DATA_TAG = 34675, 42112, 42113
+_CFA_SIZE_TAG, _CFA_TAG = 33421, 33422
+_LOST_TAGS = {
+    Note.XMP: (700, 33723, 34377),
+    Note.PYRAMID: (330,),
+    # MetaMorph, FluoView, Zeiss LSM, Zeiss SEM, FEI, a satellite's camera model, and Micro-Manager.
+    Note.ACQUISITION: (33628, 34361, 34412, 34118, 34680, 34682, 50844, 51123),
+}
 # The writer derives these from the stack. Overlays mark places that the alignment moves.
 _IMAGEJ_DROPPED = {
     "ImageJ",
@@ -45,11 +54,62 @@ def has_display_table(page: tifffile.TiffPage) -> bool:
     return page.photometric == PHOTOMETRIC.PALETTE and page.parent.pages.first.is_imagej
 
 
+def is_inverted(page: tifffile.TiffPage) -> bool:
+    """To ImageJ, min-is-white is only a way to show the values, and its calibration is of the stored ones."""
+    return page.photometric == PHOTOMETRIC.MINISWHITE and not (
+        page.parent.pages.first.is_imagej and page.bitspersample >= 8
+    )
+
+
+def white(page: tifffile.TiffPage) -> int:
+    """What a min-is-white value is taken from."""
+    assert page.dtype is not None
+    return {"i": -1, "f": 1}.get(page.dtype.kind, 2 ** max(page.bitspersample, 8) - 1)
+
+
+def is_plain_mosaic(page: tifffile.TiffPage) -> bool:
+    return page.tags.valueof(_CFA_SIZE_TAG) == (2, 2) and _CFA_TAG in page.tags and orientation(page) == 1
+
+
+def notes(tiff: tifffile.TiffFile) -> frozenset[Note]:
+    """Besides those that `Metadata` shows."""
+    page = tiff.pages.first
+    found = {note for note, codes in _LOST_TAGS.items() if any(code in page.tags for code in codes)}
+    understood = page.is_ome or page.is_imagej or page.is_shaped or page.is_scanimage or page.is_stk
+    found |= Note.TEXT.when(bool(page.description) and not understood)
+    found |= Note.CFA.when(page.photometric == PHOTOMETRIC.CFA)
+    with suppress(Exception):
+        found |= Note.MAP.when(GeoTags.of(page) is not None)
+    with suppress(Exception):
+        found |= Note.OVERLAYS.when(not {"ROI", "Overlays"}.isdisjoint(tiff.imagej_metadata or ()))
+    with suppress(Exception):
+        said = json.loads(page.shaped_description or "{}")
+        found |= Note.TEXT.when(not said.keys() <= {"shape", "axes", "truncated"})
+    return frozenset(found)
+
+
+def meaning_tags(metadata: Metadata) -> list[tuple[Any, ...]]:
+    """Those that say where the pixels are, and what their values stand for."""
+    tags = metadata.coordinates.tags() if isinstance(metadata.coordinates, GeoTags) else []
+    if metadata.no_data is not None:
+        tags.append((_NO_DATA_TAG, "s", 0, f"{metadata.no_data:.17g}", True))
+    if bands := metadata.tiff.get("bands"):
+        tags.append((_GDAL_TAG, "s", 0, bands.encode(), True))
+    if pattern := metadata.tiff.get("pattern"):
+        tags += [(_CFA_SIZE_TAG, "H", 2, (2, 2), False), (_CFA_TAG, "B", 4, pattern, False)]
+    return tags
+
+
 def read(tiff: tifffile.TiffFile, file: BinaryIO) -> Metadata:
     page = tiff.pages.first
     samples: dict[str, Any] = {}
     if page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE):
-        samples["photometric"] = "minisblack"
+        as_stored = page.photometric == PHOTOMETRIC.MINISWHITE and not is_inverted(page)
+        samples["photometric"] = "miniswhite" if as_stored else "minisblack"
+    if page.photometric == PHOTOMETRIC.CFA:
+        samples |= {"photometric": "cfa", "pattern": page.tags.valueof(_CFA_TAG)}
+    if isinstance(bands := page.tags.valueof(_GDAL_TAG), str):
+        samples["bands"] = re.sub(r'<Item name="STATISTICS_[^>]*>[^<]*</Item>', "", bands)
     if has_display_table(page):
         samples["colormap"] = page.colormap
     if EXTRASAMPLE.ASSOCALPHA in page.extrasamples:
@@ -60,16 +120,17 @@ def read(tiff: tifffile.TiffFile, file: BinaryIO) -> Metadata:
         across, down = (Fraction(*page.tags.valueof(code)) for code in (282, 283))
         fields.update(resolution=resolution_of(across, down), unit=int(page.tags.valueof(296, INCH)))
     with suppress(Exception):
-        fields["no_data"] = float(page.tags.valueof(_NO_DATA_TAG))
+        no_data = float(page.tags.valueof(_NO_DATA_TAG))
+        fields["no_data"] = white(page) - no_data if is_inverted(page) else no_data
+    with suppress(Exception):
+        fields["coordinates"] = GeoTags.of(page)
     if isinstance(icc := page.tags.valueof(_ICC_TAG), bytes):
         fields["icc"] = icc
     if any(code in page.tags for code in _TEXT_TAGS + _EXIF_DIRECTORIES):
         with suppress(Exception):
             fields["exif"] = exif_fields(_exif_block(file))["exif"]
     with suppress(Exception):
-        if page.is_ome:
-            fields["ome"] = ome.calibration(page.description)
-        elif page.is_imagej:
+        if page.is_imagej:
             said = tiff.imagej_metadata or {}
             fields["imagej"] = {key: value for key, value in said.items() if key not in _IMAGEJ_DROPPED}
     return Metadata(**fields)

@@ -17,6 +17,7 @@ from . import tiff_tags
 
 _LARGEST_CLASSIC_FILE = 2**32 - 2**25
 _TAG_BYTES_PER_PAGE = 512
+_IMAGEJ_BINARY = ("Info", "Labels", "Properties")
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ def lay_out(path: Path, plan: TiffPlan, metadata: Metadata) -> int:
     pages = math.prod(plan.layout.shape)
     colours = plan.samples - plan.alpha
     rgb = colours >= 3 and metadata.tiff.get("photometric") is None
+    grey = metadata.tiff.get("photometric", "minisblack") if colours == 1 else "minisblack"
     extras = ["unspecified"] * (colours - (3 if rgb else 1)) + [
         metadata.tiff.get("alpha", "unassalpha")
     ] * plan.alpha
@@ -58,7 +60,7 @@ def lay_out(path: Path, plan: TiffPlan, metadata: Metadata) -> int:
     if flavour.get("imagej") and plan.dtype == "uint8" and "colormap" in metadata.tiff:
         flavour["colormap"] = metadata.tiff["colormap"]
     else:
-        flavour["photometric"] = "rgb" if rgb else "minisblack"
+        flavour["photometric"] = "rgb" if rgb else grey
     placed = tifffile.imwrite(
         path,
         shape=(*plan.layout.shape, height, width, *samples),
@@ -68,7 +70,7 @@ def lay_out(path: Path, plan: TiffPlan, metadata: Metadata) -> int:
         planarconfig="contig" if samples else None,
         extrasamples=extras or None,
         iccprofile=metadata.profile_for(3 if rgb else 1),
-        extratags=tags,
+        extratags=tags + tiff_tags.meaning_tags(metadata),
         returnoffset=True,
         **flavour,
     )
@@ -110,11 +112,22 @@ def _flavour(plan: TiffPlan, metadata: Metadata, rgb: bool) -> dict[str, Any]:
         if plan.samples == 1
         else rgb and plan.dtype == "uint8" and plan.samples == 3
     ):
-        return {"imagej": True, "metadata": {**metadata.imagej, "axes": axes.replace("I", "Z")}}
+        said = {
+            _escaped(key): value if key in _IMAGEJ_BINARY else _escaped(value)
+            for key, value in metadata.imagej.items()
+        }
+        return {"imagej": True, "metadata": {**said, "axes": axes.replace("I", "Z")}}
     calibration = {
         key: value for key, value in (metadata.imagej or {}).items() if isinstance(value, str | float)
     }
     return {"ome": False, "metadata": {**calibration, "axes": axes}}
+
+
+def _escaped(value: Any) -> Any:
+    r"""A TIFF's description is ASCII, so ImageJ writes µ as \u00B5."""
+    if not isinstance(value, str):
+        return value
+    return "".join(char if char.isascii() else f"\\u{ord(char):04X}" for char in value)
 
 
 def _rational(value: Fraction) -> tuple[int, int]:

@@ -12,28 +12,31 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+import av
 import numpy as np
 
-from ...errors import TfmttpError
 from .. import limits
 from ..frames import Frame
-from ..metadata import Metadata, upright_size
+from ..metadata import Metadata, Note, upright_size
+from ..survey import Survey
 from . import TRUNCATED
 from .cursors import Cursors
 from .samples import is_grey
 
-try:
-    import av
-except ImportError as error:
-    raise TfmttpError(
-        "Reading video needs PyAV, which is not installed. "
-        "Run `pip install av`, or install tfmttp with its extra: `pip install '.[video]'` in its folder."
-    ) from error
-
 # A playlist under a video's name must not make FFmpeg open other files or addresses.
 _CONTAINERS = "avi,mov,matroska,mpeg,mpegvideo,mpegts,asf,flv,ogg,yuv4mpegpipe,ser"
 _DECODING = {"max_pixels": str(limits.MAX_PIXELS), "err_detect": "crccheck"}
-_ORIENTATIONS = {90: 8, 180: 3, 270: 6}
+# EXIF's code for each display matrix (a, b, c, d), which takes (x, y) to (ax + cy, bx + dy).
+_ORIENTATIONS = {
+    (-1, 0, 0, 1): 2,
+    (-1, 0, 0, -1): 3,
+    (1, 0, 0, -1): 4,
+    (0, 1, 1, 0): 5,
+    (0, 1, -1, 0): 6,
+    (0, -1, -1, 0): 7,
+    (0, -1, 1, 0): 8,
+}
+_BOXES_OF_FRAMES = (b"mdat", b"moov", b"moof")
 _NO_STAMP = -(2**63)
 _PIXEL_FORMATS = {
     (1, "uint8"): "gray",
@@ -43,7 +46,7 @@ _PIXEL_FORMATS = {
 }
 
 
-def probe(path: Path, file: BinaryIO) -> list[Frame]:
+def probe(path: Path, file: BinaryIO, survey: Survey) -> list[Frame]:
     frames: list[Frame] = []
     key_page, damaged = 0, False
     file_bytes = file.seek(0, io.SEEK_END)
@@ -61,7 +64,9 @@ def probe(path: Path, file: BinaryIO) -> list[Frame]:
             size = upright_size(image.width, image.height, _orientation(image))
             limits.check_frame(*size, 3, file_bytes)
             place = (key_page, _stamp(image), _checksum(image))
-            frames.append(Frame(path, "video", size, *_samples(image), page=page, place=place))
+            frames.append(
+                Frame(path, "video", size, *_samples(image), page=page, place=place, notes=cursor.notes)
+            )
     finally:
         cursor.close()
     if not frames:
@@ -76,7 +81,7 @@ def decode(frame: Frame) -> tuple[np.ndarray, Metadata]:
     with _CURSORS.before(frame.path, page) as cursor:
         image = cursor.fetch(page, *frame.place)
         pixels = image.to_ndarray(format=_PIXEL_FORMATS[frame.channels, frame.dtype]).copy()
-    return pixels, Metadata(orientation=_orientation(image))
+    return pixels, Metadata(orientation=_orientation(image), rate=cursor.rate)
 
 
 class _Cursor:
@@ -101,6 +106,10 @@ class _Cursor:
         except ValueError:
             self.close()
             raise
+        self.rate = self._stream.guessed_rate or self._stream.average_rate
+        if (average := self._stream.average_rate) and self.rate and self.rate > 1.5 * average:
+            self.rate = average  # the guess is the rate of fields, or a tick of a variable rate
+        self.notes = Note.SOUND.when(bool(self._container.streams.audio))
         codec.thread_count = 1
         codec.options = dict(_DECODING)
         self.images = self._decoded()
@@ -165,7 +174,11 @@ def _checksum(image: av.VideoFrame) -> int:
 
 
 def _orientation(image: av.VideoFrame) -> int:
-    return _ORIENTATIONS.get(round(image.rotation) % 360, 1)
+    if (matrix := image.side_data.get("DISPLAYMATRIX")) is None:
+        return 1
+    linear = np.frombuffer(bytes(matrix), np.int32)[[0, 1, 3, 4]].astype(float)
+    a, b, c, d = np.sign(np.round(4 * linear / max(np.abs(linear).max(), 1))).astype(int).tolist()
+    return _ORIENTATIONS.get((a, b, c, d), 1)
 
 
 def _samples(image: av.VideoFrame) -> tuple[int, str]:
@@ -195,6 +208,8 @@ def _declared_bytes(file: BinaryIO, file_bytes: int) -> int:
             length = 0 if length in (0, 2**32 - 1) else 8 + length  # written to a pipe, it has none
         elif start[4:8] == b"ftyp" and box[4:8].isalpha():
             length = int.from_bytes(box[8:16] if box.startswith(b"\0\0\0\1") else box[:4])
+            if end + length > file_bytes and box[4:8] not in _BOXES_OF_FRAMES:
+                break  # a trailer, such as phones and dashboard cameras add
         else:
             break
         if length < 8:

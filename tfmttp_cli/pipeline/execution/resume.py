@@ -11,6 +11,7 @@ from ...errors import TfmttpError
 from ...files import parameters, transforms
 from ...files.digests import digest, read_digests, write_digests
 from ...files.discovery import Batch
+from ...files.disk import contents
 from ...files.frames import Frame, UnreadableError
 from ...files.names import printable
 from ...files.reading import read_frame
@@ -52,10 +53,12 @@ def resumable(folder: OutputFolder, store: Store, batch: Batch, options: Options
 
 def _identity(batch: Batch, options: Options) -> dict[str, Any]:
     def stamp(path: Path) -> list[int]:
-        status = transforms.file_of(path).stat()
-        return [status.st_size, status.st_mtime_ns]
+        files = contents(path)
+        return [sum(status.st_size for status in files), max(status.st_mtime_ns for status in files)]
 
-    keys = spelt(options) | {name: stamp(path) for name, path in named_files(options).items()}
+    keys = spelt(options) | {
+        key: stamp(transforms.file_of(path)) for key, path in named_files(options).items()
+    }
     return {
         "": {"the version of tfmttp": [__version__, VERSION]},
         "the parameter ": keys,

@@ -1,0 +1,43 @@
+"""NumPy's .npy."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from ..axes import Index
+from ..frames import Frame
+from ..metadata import Metadata
+from ..spool import Spooled
+from .ndarrays import Series
+
+
+def read_header(file: BinaryIO) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the first axis is the fastest, and the type."""
+    if np.lib.format.read_magic(file) == (1, 0):
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
+
+
+def series(path: Path) -> list[Series]:
+    with path.open("rb") as file:
+        shape, first_fastest, dtype = read_header(file)
+        whole = file.tell() + math.prod(shape) * dtype.itemsize
+    if dtype.hasobject:
+        raise ValueError("it holds Python objects, which are not safe to load; save an array of numbers")
+    chunk = (*shape[:1], *[1] * len(shape[1:])) if first_fastest else None
+    return [Series("", shape, dtype, chunk=chunk, whole_bytes=whole)]
+
+
+def read(path: Path, name: str, index: Index) -> np.ndarray:
+    return np.array(np.load(path, mmap_mode="r", allow_pickle=False)[index])
+
+
+def write(path: Path, array: Spooled, source: Frame, metadata: Metadata) -> None:
+    header = {"descr": array.dtype.str, "fortran_order": False, "shape": array.axes.shape}
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, header)
+        file.writelines(slab.data for slab in array.slabs())

@@ -1,0 +1,239 @@
+"""Recordings that may span several TIFFs: OME data sets, Micro-Manager's stacks and ScanImage's logs.
+
+A frame belongs to the file that holds its first channel. Files that are not among the inputs are not read.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from ..axes import check_flat
+from ..frames import Frame, Recording
+from ..metadata import Note
+from ..names import printable
+from ..survey import Survey
+from . import TRUNCATED, ome_xml
+from .tiff_layout import ABSENT, chain, layout_of, open_tiff, relabelled
+
+Plane = tuple[Path, int]
+"""A file, and the offset of a page's tags in it."""
+
+
+def recorded_frames(tiff: tifffile.TiffFile, path: Path, survey: Survey) -> list[Frame] | None:
+    """The frames of the whole recording, not yet described; None if the file does not lead one."""
+    first = tiff.pages.first
+    if first.is_scanimage:
+        return _from_scanimage(tiff, path, survey)
+    if not (first.is_ome or first.is_micromanager):
+        return None
+    if not chain(tiff)[1]:
+        raise ValueError(TRUNCATED)
+    return _from_series(path, first.description if first.is_ome else None, survey)
+
+
+def header_xml(header: Path) -> str:
+    """The OME-XML of a companion file, or of a TIFF."""
+    if header.suffix.lower() in (".ome", ".xml"):
+        return ome_xml.read_companion(header)
+    with header.open("rb") as file, open_tiff(file) as tiff:
+        return tiff.pages.first.description
+
+
+def _from_series(path: Path, xml: str | None, survey: Survey) -> list[Frame] | None:
+    header, root = path, ome_xml.parse(xml or "<none/>")
+    if (name := ome_xml.metadata_file(root)) is not None:
+        header = path.with_name(Path(name).name or path.name)
+        if header.exists():
+            root = ome_xml.parse(xml := header_xml(header))
+        elif survey.axes:
+            return None
+        else:
+            raise ValueError(
+                f"its axes are in {printable(name)}, which is missing; put it back, or give --axes"
+            )
+    files = ome_xml.files(root)
+    if xml and len(files) == 1:  # it may have been renamed
+        xml = re.sub(r"<(\w+:)?UUID\b[^>]*(/>|>[^<]*</[^>]*>)", "", xml)
+    elif xml and header != path:  # tifffile would take the file in hand for the one that the XML is from
+        xml = re.sub(r"""(<(\w+:)?OME\b[^>]*?)\sUUID=("[^"]*"|'[^']*')""", r"\1", xml, count=1)
+
+    options: dict[str, Any] = {"is_shaped": False, "is_scanimage": False, "omexml": xml}
+    with tifffile.TiffFile(path, **options) as tiff:
+        grids = [grid for at, series in enumerate(tiff.series) for grid in _grids(series, at, survey)]
+        if not grids and tiff.is_mmstack:
+            raise ValueError(
+                "its index is missing, so its channels are unknown; save it again from Micro-Manager"
+            )
+    members = {plane[0] for *_, planes in grids for plane in planes.flat if plane}
+    if path not in members:
+        if len(files) > 1 and not survey.axes:
+            raise ValueError(
+                "it is part of an OME data set, but was renamed; restore its name, or give --axes"
+            )
+        return None
+    survey.taken |= members
+    notes = Note.ACQUISITION.when(ome_xml.says_more(root) or not xml)
+
+    def frames_of(name: str, image: int, letters: str, planes: np.ndarray) -> list[Frame]:
+        frames = _frames(letters, planes, survey, Recording(header if xml else None, image), notes)
+        if "C" in letters and len(files) > 1 and not survey.axes:
+            _check_channels(f"{min(files)} {image}", np.moveaxis(planes, letters.index("C"), 0), survey)
+        return frames
+
+    if survey.series is None and _are_stills(grids):
+        frames = [frame for grid in grids for frame in frames_of(*grid)]
+    else:
+        frames = frames_of(*grids[survey.choose([name for name, *_ in grids])])
+    cut = {member for member in members - {path} if not _is_whole(member)}
+    return _paged([replace(f, problem=TRUNCATED) if cut.intersection(f.files) else f for f in frames])
+
+
+def _grids(series: Any, image: int, survey: Survey) -> list[tuple[str, int, str, np.ndarray]]:
+    """For each position that the inputs hold: its name, its OME image, its axes, and a Plane or None each."""
+    if series.kind not in ("ome", "mmstack"):
+        return []
+    inputs: dict[str, Path | None] = {}
+    planes = np.empty(len(series), object)
+    for at, page in enumerate(series):
+        if page is not None and page.offset:
+            if (name := page.parent.filehandle.path) not in inputs:
+                inputs[name] = survey.input_at(name)
+            planes[at] = inputs[name] and (inputs[name], page.offset)
+    axes = [(axis, n) for axis, n in zip(series.axes, series.shape, strict=True) if axis not in "YXS"]
+    planes, letters = planes.reshape([n for _, n in axes]), "".join(axis for axis, _ in axes)
+    grids = [(series.name or "", image, letters, planes)]
+    if "R" in letters:
+        at, others = letters.index("R"), letters.replace("R", "")
+        grids = [(f"Pos{n}", n, others, planes.take([n], at).squeeze(at)) for n in range(planes.shape[at])]
+    return [grid for grid in grids if grid[3].astype(bool).any()]
+
+
+def _are_stills(grids: Sequence[tuple[str, int, str, np.ndarray]]) -> bool:
+    """Whether each series is one frame, in one page or in files of its own: a batch, and no positions."""
+    if all(planes.size == 1 for *_, planes in grids):
+        return True
+    owners = [{plane[0] for plane in planes.flat if plane} for *_, planes in grids]
+    apart = sum(map(len, owners)) == len(set().union(*owners))
+    return apart and all(letters in ("", "C") for *_, letters, _ in grids)
+
+
+def _check_channels(data_set: str, planes: np.ndarray, survey: Survey) -> None:
+    """Renamed files do not find each other, and each would bring its own channel as more frames."""
+    found = tuple(np.flatnonzero(planes.astype(bool).reshape(len(planes), -1).any(axis=1)).tolist())
+    if survey.channels.setdefault(data_set, found) != found:
+        raise ValueError(
+            "it holds other channels of an OME data set whose files were renamed; restore their names"
+        )
+
+
+def _is_whole(path: Path) -> bool:
+    with path.open("rb") as file, open_tiff(file) as tiff:
+        return chain(tiff)[1]
+
+
+def _frames(
+    letters: str, planes: np.ndarray, survey: Survey, recording: Recording, notes: frozenset[Note]
+) -> list[Frame]:
+    """Leaves out the times and channels of which the inputs hold nothing."""
+    for axis in range(planes.ndim):
+        others = tuple(other for other in range(planes.ndim) if other != axis)
+        planes = planes.compress(planes.astype(bool).any(others), axis)
+    layout = layout_of(relabelled(list(zip(letters, planes.shape, strict=True)), survey.axes))
+    flat, frames = planes.ravel(), []
+    for index in range(layout.frames):
+        own = [flat[page] for page in layout.pages(index)]
+        path = next(plane[0] for plane in own if plane)
+        frame = Frame(path, "tiff", layout=layout, recording=recording, notes=notes)
+        if all(own):
+            sources = tuple(file for file, _ in own)
+            frames.append(
+                replace(frame, place=tuple(at for _, at in own), sources=sources * (len(set(sources)) > 1))
+            )
+        elif index == layout.frames - 1 and frames:
+            frames[-1] = replace(frames[-1], notes=notes | {Note.LAST_FRAME})
+        else:
+            frames.append(replace(frame, problem="it lacks one of its channels; add the file that holds it"))
+    return frames
+
+
+def _paged(frames: list[Frame]) -> list[Frame]:
+    """Numbers the frames within each file, and gives them the layout of that file's output."""
+    counts, seen = Counter(frame.path for frame in frames), Counter[Path]()
+    layouts = {}
+    for at, frame in enumerate(frames):
+        if frame.path not in layouts:
+            axes = dict(zip(frame.layout.axes, frame.layout.shape, strict=True))
+            layouts[frame.path] = layout_of(
+                list((axes | {frame.layout.frame_axis or "I": counts[frame.path]}).items())
+            )
+        frames[at] = replace(
+            frame, layout=layouts[frame.path], page=seen[frame.path] if counts[frame.path] > 1 else None
+        )
+        seen[frame.path] += 1
+    return frames
+
+
+def _from_scanimage(tiff: tifffile.TiffFile, path: Path, survey: Survey) -> list[Frame]:
+    """tifffile goes by the frames that were asked for, which a split or stopped recording does not have."""
+    first = tiff.pages.first
+    settings = dict(
+        re.findall(
+            r"^\S*?(\w+\.\w+) ?= ?([^\r\n]*)",
+            re.sub("\r", "\n", f"{first.software}\n{first.description}"),
+            re.M,
+        )
+    )
+    channels, planes = _saved_channels(settings), []
+    following: Path | None = path
+    while following:
+        with following.open("rb") as file, open_tiff(file) as part:
+            offsets, whole = chain(part)
+        planes += [(following, offset) for offset in offsets]
+        survey.taken.add(following)
+        following = _next_file(following, survey) if whole and len(planes) % channels else None
+    count = math.ceil((len(planes) + (not whole)) / channels)
+    planes += [(planes[-1][0], ABSENT)] * (count * channels - len(planes)) * (not whole)
+    grid = np.empty(count * channels, object)
+    for at, plane in enumerate(planes):
+        grid[at] = plane
+    letter, slices = "T", _slices(settings)
+    if slices > 1 and not survey.axes:
+        check_flat([("T", math.ceil(count / slices)), ("Z", slices), ("C", channels)])
+        letter = "Z"
+    notes = frozenset({Note.ACQUISITION})
+    return _paged(_frames(f"{letter}C", grid.reshape(count, channels), survey, Recording(), notes))
+
+
+def _setting(settings: dict[str, str], *names: str) -> str | None:
+    """The first of these that the file has. Each generation of ScanImage has its own names."""
+    return next((value for name in names for key, value in settings.items() if key.endswith(name)), None)
+
+
+def _saved_channels(settings: dict[str, str]) -> int:
+    if listed := _setting(settings, ".channelSave", ".channelsSave"):
+        return max(len(re.findall(r"\d+", listed)), 1)
+    return max(int(_setting(settings, ".numberOfChannelsSave") or 1), 1)
+
+
+def _slices(settings: dict[str, str]) -> int:
+    if _setting(settings, "hStackManager.enable") in ("false", "0"):
+        return 1
+    said = _setting(settings, ".actualNumSlices", ".numSlices", ".stackNumSlices", ".numberOfZSlices") or ""
+    return int(said) if said.isdecimal() else 1
+
+
+def _next_file(path: Path, survey: Survey) -> Path | None:
+    if not (number := re.search(r"\d+$", path.stem)):
+        return None
+    stem = f"{path.stem[: number.start()]}{int(number[0]) + 1:0{len(number[0])}}"
+    # A name with one number counts acquisitions. The second one counts the files of an acquisition.
+    return survey.input_at(path.with_stem(stem)) if re.search(r"_\d+_\d+$", stem) else None

@@ -1,0 +1,61 @@
+"""The images that `tfmttp align` writes: a folder for each layer, and the averages."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..files import mosaics
+from ..files.coordinates import Coordinates, output_coordinates
+from ..files.frames import Frame, Kind, Picture
+from ..files.store import Arrays
+from ..files.transforms import FrameRecord, Transforms
+from ..files.writing import Layer, make_layer, on_output_grid, summary_suffix, write_image
+from ..solver.geometry.groups import Size
+from ..solver.geometry.warp import resample
+from .execution.progress import Progress
+
+
+class OutputFiles:
+    def __init__(self, folder: Path, frames: Sequence[Frame]) -> None:
+        self._folder, self._frames = folder, frames
+        self._layers: list[Layer] = []
+
+    def layer(self, name: str, size: Size, kind: Kind, records: Sequence[FrameRecord]) -> Layer:
+        kind = "magnitude" if (name, kind) == ("sparse", "image") else kind
+        layer = make_layer(self._folder / name, self._frames, size, kind, self._coordinates(records, size))
+        self._layers.append(layer)
+        return layer
+
+    def finish(self, progress: Progress) -> None:
+        if waiting := [layer for layer in self._layers if layer.has_spools(self._frames)]:
+            with progress.stage("Packing", len(waiting)) as advance:
+                for layer in waiting:
+                    layer.finish(self._frames)
+                    advance(1)
+
+    def write_averages(self, images: Arrays, found: Transforms, read: Callable[[Frame], Picture]) -> None:
+        """They get the metadata of the first good frame."""
+        if not images:
+            return
+        read_frames = [pair for pair in zip(self._frames, found.images, strict=True) if pair[1].sha256]
+        frame, record = min(read_frames, key=lambda pair: pair[1].status != "ok")
+        picture = read(frame)
+        metadata = on_output_grid(picture.metadata, frame, self._coordinates(found.images, found.output_size))
+        for name, image in images.items():
+            if metadata.no_data is not None and not found.fill:  # fill is where no frame has a pixel
+                real = resample(picture.pixels, record.matrix, found.output_size, "nearest", picture.missing)[
+                    1
+                ]
+                image = np.where((~real & ~image.any(axis=2))[..., None], metadata.no_data, image)
+            path = self._folder / (name + summary_suffix(self._frames))
+            write_image(
+                path, mosaics.join(image) if frame.mosaic else image, images[name].dtype.name, metadata
+            )
+
+    def _coordinates(self, records: Sequence[FrameRecord], size: Size) -> Coordinates | None:
+        pairs = list(zip(self._frames, records, strict=True))
+        good = [pair for pair in pairs if pair[1].status == "ok"] or pairs
+        return output_coordinates([(frame, record.matrix) for frame, record in good], size)
