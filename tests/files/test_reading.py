@@ -62,6 +62,12 @@ def test_grey_written_out_byte_by_byte(tmp_path, data, expected):
     assert_array_equal(read_one(tmp_path / "a").pixels, np.atleast_3d(expected))
 
 
+@pytest.mark.parametrize("image", [b"P5 2 1 255\n%c\n", b"P5\r\n2 1\r\n255\r\n%c\n", b"P2 2 1 255\n%d 10\n"])
+def test_a_pgm_of_several_images_gives_them_all(tmp_path, image):
+    (tmp_path / "a.pgm").write_bytes(b"".join(image % value for value in (80, 7, 9)))
+    assert [picture.pixels.ravel().tolist() for picture in read_all(tmp_path)] == [[80, 10], [7, 10], [9, 10]]
+
+
 def test_transparent_pixels_are_missing(tmp_path):
     (tmp_path / "key.png").write_bytes(png_bytes(3, 1, 4, 0, [b"\x1f\x20"], tRNS=b"\0\x0f"))
     save(tmp_path / "alpha.png", np.array([[[9, 1], [9, 0], [9, 255]]], np.uint8))

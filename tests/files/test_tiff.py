@@ -7,17 +7,13 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
-from tests.support.image_files import noise, read_all, read_one
+from tests.support.image_files import noise, read_one, stacked
 from tfmttp_cli.files.discovery import find_frames
 from tfmttp_cli.files.frames import UnreadableError
 from tfmttp_cli.files.reading import read_frame
 
 STACK = noise((5, 6, 7), "uint16")
 HYPERSTACK = noise((4, 2, 6, 7), "uint16")
-
-
-def stacked(path):
-    return np.stack([picture.pixels for picture in read_all(path)])
 
 
 def ome_xml(*files):

@@ -2,16 +2,15 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import av
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.support.image_files import noise, read_all, save_video
 from tfmttp_cli.files.discovery import find_frames
 from tfmttp_cli.files.frames import UnreadableError
 from tfmttp_cli.files.reading import read_frame
-
-av = pytest.importorskip("av")
 
 SCENE = noise((12, 30, 3)).repeat(4, axis=0).repeat(4, axis=1)
 PAN = [SCENE[:, step : step + 64].copy() for step in range(40)]
@@ -25,6 +24,7 @@ PAN = [SCENE[:, step : step + 64].copy() for step in range(40)]
         ("a.mkv", "libx264"),
         ("a.avi", "libx264"),
         ("a.mpg", "mpeg2video"),
+        ("a.ts", "libx264"),
     ],
 )
 def test_any_order_of_reading_gives_the_frames_of_a_plain_pass(tmp_path, name, codec):
@@ -63,13 +63,39 @@ def test_uncompressed_colour(tmp_path):
     assert_array_equal([picture.pixels for picture in pictures], PAN[:3])
 
 
-def test_a_phone_held_upright(tmp_path):
+@pytest.mark.parametrize("turns", range(4))
+@pytest.mark.parametrize("mirror", [1, -1])
+def test_a_phone_held_any_way_and_its_mirror(tmp_path, turns, mirror):
     path = save_video(tmp_path / "a.mov", PAN[:2], "png", "rgb24")
     data = path.read_bytes()
-    matrix = data.index(b"tkhd") + 44
-    clockwise = np.array([0, 1 << 16, 0, -(1 << 16), 0, 0, 0, 0, 1 << 30], ">i4").tobytes()
-    path.write_bytes(data[:matrix] + clockwise + data[matrix + 36 :])
-    assert_array_equal(read_all(path)[0].pixels, np.rot90(PAN[0], -1))
+    start = data.index(b"tkhd") + 44
+    # It multiplies a row (x, y, 1) from the right, and y points down.
+    matrix = np.diag([1, 1, 1 << 14])
+    matrix[:2, :2] = np.diag([mirror, 1]) @ np.linalg.matrix_power([[0, 1], [-1, 0]], turns)
+    path.write_bytes(data[:start] + (matrix << 16).astype(">i4").tobytes() + data[start + 36 :])
+    assert_array_equal(read_all(path)[0].pixels, np.rot90(PAN[0][:, ::mirror], -turns))
+
+
+@pytest.mark.parametrize("full_range", [False, True])
+def test_colours_follow_the_video_s_own_matrix_and_range(tmp_path, full_range):
+    red, green, blue = 200, 60, 30
+    luma = 0.2126 * red + 0.7152 * green + 0.0722 * blue  # BT.709
+    yuv = np.array([luma, (blue - luma) / 1.8556, (red - luma) / 1.5748])
+    yuv = yuv + np.array([0, 128, 128]) if full_range else yuv * [219, 224, 224] / 255 + [16, 128, 128]
+    with av.open(str(tmp_path / "a.mp4"), "w") as container:
+        tags = {"qp": "0", "x264-params": f"colormatrix=bt709:fullrange={'on' if full_range else 'off'}"}
+        stream = container.add_stream("libx264", 10, tags)
+        stream.width, stream.height, stream.pix_fmt = 16, 16, "yuv444p"
+        planes = np.tile(np.rint(yuv).astype(np.uint8)[:, None, None], (16, 16))
+        container.mux([*stream.encode(av.VideoFrame.from_ndarray(planes, "yuv444p")), *stream.encode()])
+    assert_allclose(read_all(tmp_path)[0].pixels[8, 8].astype(int), (red, green, blue), atol=2)
+
+
+@pytest.mark.parametrize("trailer", [b"CameraTrailer: GPS track", b"\0\0\x7f\0sefdshort", bytes(9)])
+def test_a_trailer_is_not_a_truncation(tmp_path, trailer):
+    path = save_video(tmp_path / "a.mp4", PAN[:3])
+    path.write_bytes(path.read_bytes() + trailer)
+    assert len(read_all(path)) == 3
 
 
 @pytest.mark.parametrize(

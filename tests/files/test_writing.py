@@ -13,22 +13,11 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 from PIL import Image
 
-from tests.support.image_files import SRGB, camera_exif, noise, read_all, read_one, save
+from tests.support.image_files import SRGB, camera_exif, copy_through, noise, read_all, read_one, save
 from tfmttp_cli.files.discovery import find_frames
 from tfmttp_cli.files.formats import tiff_writing
 from tfmttp_cli.files.frames import Frame
-from tfmttp_cli.files.reading import read_frame
 from tfmttp_cli.files.writing import cast, make_layer, write_image
-
-
-def copy_through(source, folder, kind="image"):
-    """Writes each frame as it was read, last first, and returns the first output."""
-    frames = find_frames([source]).frames
-    layer = make_layer(folder, frames, frames[0].size, kind)
-    for frame in reversed(frames):
-        picture = read_frame(frame)
-        layer.write(frame, picture.pixels[..., 0] if kind == "mask" else picture.pixels, picture.metadata)
-    return folder / frames[0].output_file(kind)
 
 
 @st.composite

@@ -8,6 +8,7 @@ from PIL import Image, ImageCms
 
 from tfmttp_cli.files.discovery import find_frames
 from tfmttp_cli.files.reading import read_frame
+from tfmttp_cli.files.writing import make_layer
 
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
@@ -56,11 +57,13 @@ def png_bytes(width, height, bits, kind, rows, **chunks):
     )
 
 
-def save_video(path, images, codec="mpeg4", pixel_format="yuv420p", container_options=None, **options):
+def save_video(
+    path, images, codec="mpeg4", pixel_format="yuv420p", container_options=None, rate=10, **options
+):
     import av
 
     with av.open(str(path), "w", options=container_options) as container:
-        stream = container.add_stream(codec, rate=10, options=options)
+        stream = container.add_stream(codec, rate=rate, options=options)
         stream.height, stream.width = images[0].shape[:2]
         stream.pix_fmt = pixel_format
         for image in images:
@@ -68,3 +71,18 @@ def save_video(path, images, codec="mpeg4", pixel_format="yuv420p", container_op
             container.mux(stream.encode(av.VideoFrame.from_ndarray(image, layout)))
         container.mux(stream.encode())
     return path
+
+
+def stacked(*paths, **options):
+    return np.stack([picture.pixels for picture in read_all(*paths, **options)])
+
+
+def copy_through(source, folder, kind="image", **options):
+    """Writes each frame as it was read, last first, and returns the first output."""
+    frames = find_frames([source], **options).frames
+    layer = make_layer(folder, frames, frames[0].size, kind)
+    for frame in reversed(frames):
+        picture = read_frame(frame)
+        layer.write(frame, picture.pixels[..., 0] if kind == "mask" else picture.pixels, picture.metadata)
+    layer.finish(frames)
+    return folder / frames[0].output_file(kind)

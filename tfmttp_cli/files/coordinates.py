@@ -55,7 +55,9 @@ def output_coordinates(
     if same_grid:
         agreed = np.eye(3)
     agreed[:, 2] += centre - agreed @ middle
-    return anchor.moved(np.round(agreed) if same_grid else agreed)
+    # Inputs whose pixels coincide on the map give outputs whose pixels coincide with theirs.
+    coincide = same_grid and all(onto is None or _is_whole_shift(onto) for onto, _ in maps)
+    return anchor.moved(np.round(agreed) if coincide else agreed)
 
 
 def _coordinates_of(frame: Frame) -> Coordinates | None:
@@ -78,4 +80,4 @@ def _back(matrix: np.ndarray, size: tuple[int, int]) -> np.ndarray:
 def _is_whole_shift(back: np.ndarray) -> bool:
     shift = np.eye(3)
     shift[:2, 2] = np.round(back[:2, 2])
-    return bool(np.abs(back - shift).max() < 1e-9)
+    return bool(np.abs(back - shift).max() < 1e-6)

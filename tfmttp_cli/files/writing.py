@@ -62,7 +62,7 @@ class Layer:
             pixels = np.dstack([pixels, np.full_like(pixels[..., 0], opaque)])
         pixels = pixels[..., : form.channels + form.alpha]
         if metadata.no_data is not None:
-            pixels, fill = _clear_of(metadata.no_data, pixels, form.channels), fill or metadata.no_data
+            pixels, fill = clear_of(metadata.no_data, pixels, form.channels), fill or metadata.no_data
         if real is not None and not real.all():
             blank = cast(np.array([[[fill] * form.channels + [0] * form.alpha]], np.float64), form.dtype)
             pixels = pixels.copy() if np.may_share_memory(pixels, values) else pixels
@@ -234,7 +234,7 @@ def _form(frame: Frame, kind: Kind) -> Frame:
     )
 
 
-def _clear_of(no_data: float, pixels: np.ndarray, channels: int) -> np.ndarray:
+def clear_of(no_data: float, pixels: np.ndarray, channels: int) -> np.ndarray:
     """Rounding or clipping can land a real pixel on the no-data value. It moves by one level."""
     if pixels.dtype.kind == "f" or not (hit := (pixels[..., :channels] == no_data).all(axis=2)).any():
         return pixels

@@ -12,7 +12,7 @@ from ..files.coordinates import Coordinates, output_coordinates
 from ..files.frames import Frame, Kind, Picture
 from ..files.store import Arrays
 from ..files.transforms import FrameRecord, Transforms
-from ..files.writing import Layer, make_layer, on_output_grid, summary_suffix, write_image
+from ..files.writing import Layer, cast, clear_of, make_layer, on_output_grid, summary_suffix, write_image
 from ..solver.geometry.groups import Size
 from ..solver.geometry.warp import resample
 from .execution.progress import Progress
@@ -41,19 +41,33 @@ class OutputFiles:
         if not images:
             return
         read_frames = [pair for pair in zip(self._frames, found.images, strict=True) if pair[1].sha256]
-        frame, record = min(read_frames, key=lambda pair: pair[1].status != "ok")
+        frame, _ = min(read_frames, key=lambda pair: pair[1].status != "ok")
         picture = read(frame)
         metadata = on_output_grid(picture.metadata, frame, self._coordinates(found.images, found.output_size))
+        if (no_data := metadata.no_data) is not None and not found.fill:
+            blank = ~np.any([image.any(axis=2) for image in images.values()], axis=0)
+            uncovered = self._uncovered(blank, found, read)[..., None]
+            images = {
+                name: cast(
+                    np.where(uncovered, no_data, clear_of(no_data, image, image.shape[2])), image.dtype.name
+                )
+                for name, image in images.items()
+            }
         for name, image in images.items():
-            if metadata.no_data is not None and not found.fill:  # fill is where no frame has a pixel
-                real = resample(picture.pixels, record.matrix, found.output_size, "nearest", picture.missing)[
-                    1
-                ]
-                image = np.where((~real & ~image.any(axis=2))[..., None], metadata.no_data, image)
             path = self._folder / (name + summary_suffix(self._frames))
-            write_image(
-                path, mosaics.join(image) if frame.mosaic else image, images[name].dtype.name, metadata
-            )
+            write_image(path, mosaics.join(image) if frame.mosaic else image, metadata=metadata)
+
+    def _uncovered(
+        self, blank: np.ndarray, found: Transforms, read: Callable[[Frame], Picture]
+    ) -> np.ndarray:
+        """Which of the averages' zeros are fill, since no good frame has a pixel there."""
+        for frame, record in zip(self._frames, found.images, strict=True):
+            if record.status == "ok" and blank.any():
+                picture = read(frame)
+                blank &= ~resample(
+                    picture.pixels, record.matrix, found.output_size, "nearest", picture.missing
+                )[1]
+        return blank
 
     def _coordinates(self, records: Sequence[FrameRecord], size: Size) -> Coordinates | None:
         pairs = list(zip(self._frames, records, strict=True))

@@ -53,6 +53,12 @@ def read(path: Path, name: str, index: Index) -> np.ndarray:
                 for place in itertools.product(*wanted)
             ]
         )
+        if (
+            "S" not in sizes
+        ):  # the samples of a channel come last, but count as channels unless there are three
+            frames = np.moveaxis(
+                frames.reshape(-1, sizes["Y"], sizes["X"], file.components_per_channel), 3, 1
+            )
     frames = frames.reshape(*map(len, wanted), *shape[loops:])
     return (frames[..., ::-1] if "S" in sizes else frames)[(..., *index[loops:])]  # colours are stored as BGR
 

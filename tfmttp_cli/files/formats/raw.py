@@ -25,6 +25,7 @@ _DEVELOPMENT: dict[str, Any] = {
     "use_camera_wb": True,
 }
 _TRANSPOSED = 4
+_REMEDY = "export it as a 16-bit TIFF from your raw converter"
 
 
 def probe(path: Path, file: BinaryIO, survey: Survey) -> list[Frame]:
@@ -35,8 +36,7 @@ def probe(path: Path, file: BinaryIO, survey: Survey) -> list[Frame]:
             sizes, grey = raw.sizes, raw.num_colors == 1
     except rawpy.LibRawError as error:
         raise ValueError(
-            "it is a raw photograph that is damaged, or that LibRaw does not know; "
-            "export it as a 16-bit TIFF from your raw converter"
+            f"it is a raw photograph that is damaged, or that LibRaw does not know; {_REMEDY}"
         ) from error
     limits.check_frame(sizes.width, sizes.height, 3, file_bytes)
     size = (sizes.height, sizes.width) if sizes.flip & _TRANSPOSED else (sizes.width, sizes.height)
@@ -50,7 +50,14 @@ def decode(frame: Frame) -> tuple[np.ndarray, Metadata]:
 
 
 def _developed(path: Path) -> np.ndarray:
+    data = path.read_bytes()
     try:
-        return iio.imread(path.read_bytes(), plugin="rawpy", **_DEVELOPMENT)
+        pixels = iio.imread(data, plugin="rawpy", **_DEVELOPMENT)
     except UnboundLocalError as error:  # how imageio's plugin passes on any failure of LibRaw's
         raise ValueError(f"{TRUNCATED} or corrupt") from error
+    if np.median(pixels[::8, ::8]) == np.iinfo(np.uint16).max:
+        with rawpy.imread(io.BytesIO(data)) as raw:
+            # An overexposure stops at the white level. LibRaw has the wrong level for some scanners.
+            if np.median(raw.raw_image_visible) > 2 * raw.white_level:
+                raise ValueError(f"it is a raw photograph that LibRaw develops as all white; {_REMEDY}")
+    return pixels

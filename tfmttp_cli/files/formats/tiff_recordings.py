@@ -7,9 +7,10 @@ from __future__ import annotations
 
 import math
 import re
+import struct
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +25,20 @@ from ..survey import Survey
 from . import TRUNCATED, ome_xml
 from .tiff_layout import ABSENT, chain, layout_of, open_tiff, relabelled
 
-Plane = tuple[Path, int]
-"""A file, and the offset of a page's tags in it."""
+
+@dataclass(frozen=True)
+class _Position:
+    """What --series chooses among."""
+
+    name: str
+    image: int
+    letters: str
+    planes: np.ndarray
+    """For each plane, its file and the offset of its tags; None if no input holds it."""
+
+    @property
+    def files(self) -> set[Path]:
+        return {plane[0] for plane in self.planes.flat if plane}
 
 
 def recorded_frames(tiff: tifffile.TiffFile, path: Path, survey: Survey) -> list[Frame] | None:
@@ -61,19 +74,8 @@ def _from_series(path: Path, xml: str | None, survey: Survey) -> list[Frame] | N
                 f"its axes are in {printable(name)}, which is missing; put it back, or give --axes"
             )
     files = ome_xml.files(root)
-    if xml and len(files) == 1:  # it may have been renamed
-        xml = re.sub(r"<(\w+:)?UUID\b[^>]*(/>|>[^<]*</[^>]*>)", "", xml)
-    elif xml and header != path:  # tifffile would take the file in hand for the one that the XML is from
-        xml = re.sub(r"""(<(\w+:)?OME\b[^>]*?)\sUUID=("[^"]*"|'[^']*')""", r"\1", xml, count=1)
-
-    options: dict[str, Any] = {"is_shaped": False, "is_scanimage": False, "omexml": xml}
-    with tifffile.TiffFile(path, **options) as tiff:
-        grids = [grid for at, series in enumerate(tiff.series) for grid in _grids(series, at, survey)]
-        if not grids and tiff.is_mmstack:
-            raise ValueError(
-                "its index is missing, so its channels are unknown; save it again from Micro-Manager"
-            )
-    members = {plane[0] for *_, planes in grids for plane in planes.flat if plane}
+    positions = _positions(path, xml and _for_tifffile(xml, files, path, header, survey), survey)
+    members = {member for position in positions for member in position.files}
     if path not in members:
         if len(files) > 1 and not survey.axes:
             raise ValueError(
@@ -81,24 +83,46 @@ def _from_series(path: Path, xml: str | None, survey: Survey) -> list[Frame] | N
             )
         return None
     survey.taken |= members
-    notes = Note.ACQUISITION.when(ome_xml.says_more(root) or not xml)
+    if survey.series is not None or not _are_stills(positions):
+        positions = [positions[survey.choose([position.name for position in positions])]]
 
-    def frames_of(name: str, image: int, letters: str, planes: np.ndarray) -> list[Frame]:
-        frames = _frames(letters, planes, survey, Recording(header if xml else None, image), notes)
-        if "C" in letters and len(files) > 1 and not survey.axes:
-            _check_channels(f"{min(files)} {image}", np.moveaxis(planes, letters.index("C"), 0), survey)
-        return frames
-
-    if survey.series is None and _are_stills(grids):
-        frames = [frame for grid in grids for frame in frames_of(*grid)]
-    else:
-        frames = frames_of(*grids[survey.choose([name for name, *_ in grids])])
-    cut = {member for member in members - {path} if not _is_whole(member)}
+    frames, notes = [], Note.ACQUISITION.when(ome_xml.says_more(root) or not xml)
+    for position in positions:
+        if "C" in position.letters and len(files) > 1 and not survey.axes:
+            _check_channels(f"{min(files)} {position.image}", position, survey)
+        recording = Recording(header if xml else None, position.image)
+        frames += _frames(position.letters, position.planes, survey, recording, notes)
+    cut = {
+        member for member in members - {path} if member.name not in files.values() and not _is_whole(member)
+    }
     return _paged([replace(f, problem=TRUNCATED) if cut.intersection(f.files) else f for f in frames])
 
 
-def _grids(series: Any, image: int, survey: Survey) -> list[tuple[str, int, str, np.ndarray]]:
-    """For each position that the inputs hold: its name, its OME image, its axes, and a Plane or None each."""
+def _for_tifffile(xml: str, files: dict[str, str], path: Path, header: Path, survey: Survey) -> str:
+    """The XML, mended where tifffile would miss the file in hand, or fail on another."""
+    if len(files) == 1:  # it may have been renamed
+        return re.sub(r"<(\w+:)?UUID\b[^>]*(/>|>[^<]*</[^>]*>)", "", xml)
+    if header != path:  # the root's identifier is the companion's
+        xml = re.sub(r"""(<(\w+:)?OME\b[^>]*?)\sUUID=("[^"]*"|'[^']*')""", r"\1", xml, count=1)
+    # A file that is hidden like this is not opened. If it is a damaged input, its own turn will say so.
+    others = {name: survey.input_at(path.parent / name) for name in files.values()}
+    hidden = {name for name, other in others.items() if other != path and not (other and _is_whole(other))}
+    return re.sub(r'FileName="([^"]*)"', lambda found: 'FileName=""' if found[1] in hidden else found[0], xml)
+
+
+def _positions(path: Path, xml: str | None, survey: Survey) -> list[_Position]:
+    options: dict[str, Any] = {"is_shaped": False, "is_scanimage": False, "omexml": xml}
+    with tifffile.TiffFile(path, **options) as tiff:
+        found = [each for at, series in enumerate(tiff.series) for each in _in_series(series, at, survey)]
+        if not found and tiff.is_mmstack:
+            raise ValueError(
+                "its index is missing, so its channels are unknown; save it again from Micro-Manager"
+            )
+    return found
+
+
+def _in_series(series: Any, image: int, survey: Survey) -> list[_Position]:
+    """Those positions of which the inputs hold anything."""
     if series.kind not in ("ome", "mmstack"):
         return []
     inputs: dict[str, Path | None] = {}
@@ -110,25 +134,27 @@ def _grids(series: Any, image: int, survey: Survey) -> list[tuple[str, int, str,
             planes[at] = inputs[name] and (inputs[name], page.offset)
     axes = [(axis, n) for axis, n in zip(series.axes, series.shape, strict=True) if axis not in "YXS"]
     planes, letters = planes.reshape([n for _, n in axes]), "".join(axis for axis, _ in axes)
-    grids = [(series.name or "", image, letters, planes)]
+    positions = [_Position(series.name or "", image, letters, planes)]
     if "R" in letters:
         at, others = letters.index("R"), letters.replace("R", "")
-        grids = [(f"Pos{n}", n, others, planes.take([n], at).squeeze(at)) for n in range(planes.shape[at])]
-    return [grid for grid in grids if grid[3].astype(bool).any()]
+        positions = [
+            _Position(f"Pos{n}", n, others, planes.take([n], at).squeeze(at)) for n in range(planes.shape[at])
+        ]
+    return [position for position in positions if position.files]
 
 
-def _are_stills(grids: Sequence[tuple[str, int, str, np.ndarray]]) -> bool:
-    """Whether each series is one frame, in one page or in files of its own: a batch, and no positions."""
-    if all(planes.size == 1 for *_, planes in grids):
+def _are_stills(positions: Sequence[_Position]) -> bool:
+    """Whether each series is one frame, in one page or in files of its own: together, they are a batch."""
+    if all(position.planes.size == 1 for position in positions):
         return True
-    owners = [{plane[0] for plane in planes.flat if plane} for *_, planes in grids]
-    apart = sum(map(len, owners)) == len(set().union(*owners))
-    return apart and all(letters in ("", "C") for *_, letters, _ in grids)
+    files = [file for position in positions for file in position.files]
+    return len(files) == len(set(files)) and all(position.letters in ("", "C") for position in positions)
 
 
-def _check_channels(data_set: str, planes: np.ndarray, survey: Survey) -> None:
+def _check_channels(data_set: str, position: _Position, survey: Survey) -> None:
     """Renamed files do not find each other, and each would bring its own channel as more frames."""
-    found = tuple(np.flatnonzero(planes.astype(bool).reshape(len(planes), -1).any(axis=1)).tolist())
+    held = np.moveaxis(position.planes.astype(bool), position.letters.index("C"), 0)
+    found = tuple(channel for channel, planes in enumerate(held) if planes.any())
     if survey.channels.setdefault(data_set, found) != found:
         raise ValueError(
             "it holds other channels of an OME data set whose files were renamed; restore their names"
@@ -136,8 +162,11 @@ def _check_channels(data_set: str, planes: np.ndarray, survey: Survey) -> None:
 
 
 def _is_whole(path: Path) -> bool:
-    with path.open("rb") as file, open_tiff(file) as tiff:
-        return chain(tiff)[1]
+    try:
+        with path.open("rb") as file, open_tiff(file) as tiff:
+            return chain(tiff)[1]
+    except (OSError, ValueError, struct.error):
+        return False
 
 
 def _frames(
