@@ -2,9 +2,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+FLOORS = $(VENV)/floors
+FLOOR_TESTS = tests/files tests/options tests/commands/test_surroundings.py --ignore tests/files/test_staging.py \
+	$(addprefix tests/pipeline/test_,align.py apply.py formats.py library.py model.py) \
+	tests/pipeline/test_long_runs.py::test_a_cluster_gives_the_local_result_though_a_worker_is_killed
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: demo test lint bench reproduce picture
+.PHONY: demo test floors lint bench reproduce picture
 
 demo: $(VENV)/has-base
 	$(BIN)/tfmttp align sample_data/frames --out out/demo --overwrite
@@ -14,6 +18,11 @@ demo: $(VENV)/has-base
 # ARGS goes to pytest, as in: make test ARGS="-k report"
 test: $(VENV)/has-dev
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+# The tests of the files, and whole runs, with the oldest libraries that pyproject.toml allows.
+# Those have wheels for Python 3.11 and 3.12.
+floors: $(FLOORS)/is-installed
+	$(FLOORS)/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(FLOOR_TESTS) $(ARGS)
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
@@ -33,6 +42,13 @@ picture: demo
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
+
+$(FLOORS)/is-installed: pyproject.toml | $(BIN)/pip
+	$(PYTHON) -m venv --clear $(FLOORS)
+	$(FLOORS)/bin/python .ci/floors.py >$(FLOORS)/floors.txt
+	$(FLOORS)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --only-binary :all: \
+		--requirement $(FLOORS)/floors.txt --editable . hypothesis jsonschema pytest pytest-xdist
+	@touch $@
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".$(if $(filter-out base,$*),[$*])"

@@ -39,7 +39,7 @@ def read_one(path):
 def camera_exif(orientation):
     exif = Image.Exif()
     exif.update({274: orientation, 271: "Maker"})
-    exif.get_ifd(0x8769)[0x8827] = 400  # ISO
+    exif[0x8769] = {0x8827: 400}  # ISO
     return exif
 
 
