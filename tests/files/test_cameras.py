@@ -46,7 +46,7 @@ def test_a_raw_file_with_a_wrong_white_level_is_refused_but_an_overexposure_is_n
 def test_heic_is_upright_and_keeps_its_profile_and_exif(tmp_path):
     pixels = noise((4, 6, 3)).repeat(16, 0).repeat(16, 1)
     image = Image.fromarray(pixels)
-    image.info.update(exif=camera_exif(6).tobytes(), icc_profile=SRGB)
+    image.info.update(exif=camera_exif(6), icc_profile=SRGB)
     heif = pillow_heif.from_bytes("RGB", image.size, image.tobytes())
     heif.save(tmp_path / "a.heic", quality=-1, chroma=444, **image.info)
     with Image.open(copy_through(tmp_path, tmp_path / "out")) as copy:

@@ -146,7 +146,7 @@ def test_processes_fill_one_stack_and_a_resumed_run_keeps_their_pages(tmp_path):
 
 @pytest.mark.parametrize("suffix", ["jpg", "png", "tif"])
 def test_pixel_size_profile_and_exif_survive_with_the_orientation_reset(tmp_path, suffix):
-    options = {"dpi": (300, 150), "icc_profile": SRGB, "exif": camera_exif(6).tobytes()}
+    options = {"dpi": (300, 150), "icc_profile": SRGB, "exif": camera_exif(6)}
     source = save(tmp_path / f"a.{suffix}", noise((6, 8, 3)), **options)
     with Image.open(copy_through(source, tmp_path / "out")) as image:
         exif = image.getexif()

@@ -40,7 +40,7 @@ def camera_exif(orientation):
     exif = Image.Exif()
     exif.update({274: orientation, 271: "Maker"})
     exif[0x8769] = {0x8827: 400}  # ISO
-    return exif
+    return exif.tobytes()
 
 
 def png_bytes(width, height, bits, kind, rows, **chunks):
