@@ -4,12 +4,14 @@ import os
 import subprocess
 import sys
 import unicodedata
+from concurrent.futures import ThreadPoolExecutor
 
 import cv2
 import pytest
 from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
+import tfmttp_cli
 from tests.support.runs import COMMAND, align, read_layer, shifted, tfmttp, write_frames
 from tfmttp_cli.files.discovery import find_frames
 from tfmttp_cli.options import Options
@@ -80,6 +82,14 @@ def test_overlapping_runs_keep_one_thread_until_the_last_ends():
             assert threads() == {1}
         assert threads() == hosts and cv2.getNumThreads() == 2
     cv2.setNumThreads(before)
+
+
+def test_overlapping_calls_give_what_each_gives_alone():
+    batches = [shifted(count, (96, 80), seed=count)[0] for count in (3, 12)]
+    with ThreadPoolExecutor(2) as pool:
+        together = list(pool.map(tfmttp_cli.align, batches))
+    for batch, result in zip(batches, together, strict=True):
+        assert_array_equal(result.matrices, tfmttp_cli.align(batch).matrices)
 
 
 def test_reading_leaves_the_host_s_warnings_and_logs_alone(tmp_path):

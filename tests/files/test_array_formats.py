@@ -21,6 +21,7 @@ from tfmttp_cli.errors import TfmttpError
 from tfmttp_cli.files import spool
 from tfmttp_cli.files.destinations import lost_metadata
 from tfmttp_cli.files.discovery import find_frames
+from tfmttp_cli.files.formats import npy
 from tfmttp_cli.files.frames import UnreadableError
 from tfmttp_cli.files.reading import read_frame
 
@@ -69,7 +70,8 @@ def test_an_array_comes_back_in_its_place(tmp_path, name, dtype):
 @pytest.mark.parametrize("name", ["a.npy", "a.h5", "a.zarr", "a.fit"])
 @pytest.mark.parametrize("axes", ["TCYX", "CTYX", "TYXC", "YXCT", "XYTC"])
 def test_axes_in_any_order(tmp_path, monkeypatch, name, axes):
-    monkeypatch.setattr(spool, "SLAB_BYTES", 100)
+    for module in (spool, npy):
+        monkeypatch.setattr(module, "SLAB_BYTES", 100)
     save, load = FORMATS[name]
     data = TWO_CHANNELS.transpose(["TCYX".index(axis) for axis in axes])
     if name == "a.h5":

@@ -11,9 +11,10 @@ from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
-from tests.support.image_files import SRGB, camera_exif, copy_through, noise, read_one
+from tests.support.image_files import SRGB, camera_exif, copy_through, noise, read_one, save
 from tests.support.instrument_files import save_dng
 from tests.support.runs import align, matrices_of, shift_error, shifted
+from tfmttp_cli.files.discovery import find_frames
 from tfmttp_cli.files.frames import UnreadableError
 
 GAINS = np.tile([[2, 8], [8, 14]], (24, 32))
@@ -41,6 +42,14 @@ def test_a_raw_file_with_a_wrong_white_level_is_refused_but_an_overexposure_is_n
     assert read_one(save_dng(tmp_path / "a.dng", np.full((48, 64), 4095, np.uint16))).pixels.min() > 65000
     with pytest.raises(UnreadableError, match="all white"):
         read_one(save_dng(tmp_path / "a.dng", noise((48, 64), "uint16")))
+
+
+def test_a_shot_counts_once_though_the_camera_kept_several_files_of_it(tmp_path):
+    raws = [save_dng(tmp_path / f"{name}.dng", np.ones((48, 64), np.uint16)) for name in "ab"]
+    (tmp_path / "a.mov").touch()
+    assert find_frames([tmp_path]).paths == tuple(raws)
+    jpeg = save(tmp_path / "a.jpg")
+    assert find_frames([*raws, jpeg]).paths == (jpeg, raws[1])
 
 
 def test_heic_is_upright_and_keeps_its_profile_and_exif(tmp_path):

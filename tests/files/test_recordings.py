@@ -6,7 +6,7 @@ import tifffile
 from numpy.testing import assert_array_equal
 
 from tests.support.image_files import copy_through, noise, stacked
-from tests.support.instrument_files import save_micro_manager, save_ome_set, save_scanimage
+from tests.support.instrument_files import save_micro_manager, save_ndtiff, save_ome_set, save_scanimage
 from tfmttp_cli.files.destinations import lost_metadata
 from tfmttp_cli.files.discovery import find_frames
 from tfmttp_cli.files.frames import UnreadableError
@@ -95,6 +95,28 @@ def test_a_series_is_chosen_by_name_or_number_with_its_own_calibration(tmp_path)
 def test_a_micro_manager_stack_that_breaks_between_channels_and_was_stopped_early(tmp_path):
     save_micro_manager(tmp_path / "a_MMStack.ome.tif", PIXELS, PAGES[:3])
     save_micro_manager(tmp_path / "a_MMStack_1.ome.tif", PIXELS, PAGES[3:])
+    assert_array_equal(stacked(tmp_path), FRAMES)
+
+
+@pytest.mark.parametrize(
+    "name", ["img_channel{c:03}_position000_time{t:09}_z000.tif", "img_{t:09}_Cy{c}_000.tif"]
+)
+def test_micro_manager_s_separate_images_are_one_data_set(tmp_path, name):
+    for t, c in PAGES:
+        tifffile.imwrite(tmp_path / name.format(t=t, c=c), PIXELS[t, c], imagej=True)
+    assert_array_equal(stacked(tmp_path), FRAMES)
+    assert_array_equal(stacked(copy_through(tmp_path, tmp_path / "out").parent), FRAMES)
+
+
+def test_a_micro_manager_stack_that_lost_its_index_is_refused(tmp_path):
+    save_micro_manager(path := tmp_path / "a_MMStack.ome.tif", PIXELS, PAGES)
+    path.write_bytes((data := path.read_bytes())[:12] + bytes(4) + data[16:])
+    with pytest.raises(UnreadableError, match="index is missing"):
+        find_frames([path])
+
+
+def test_the_channels_of_an_ndtiff_are_not_time_points(tmp_path):
+    save_ndtiff(tmp_path / "a_NDTiffStack.tif", PIXELS)
     assert_array_equal(stacked(tmp_path), FRAMES)
 
 

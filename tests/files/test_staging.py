@@ -10,6 +10,7 @@ import pytest
 
 from tests.support.runs import heed_ctrl_c
 from tfmttp_cli.errors import TfmttpError
+from tfmttp_cli.files import digests
 from tfmttp_cli.files.record import RECORD
 from tfmttp_cli.files.staging import OutputFolder
 
@@ -187,6 +188,12 @@ def test_a_record_of_version_1_is_read(tmp_path):
     shutil.copy(Path(__file__).parents[1] / "fixtures" / "files-v1.json", tmp_path / RECORD)
     run(tmp_path, NEW, overwrite=True)
     assert contents(tmp_path) == NEW
+
+
+def test_digests_of_version_1_are_read(tmp_path):
+    shutil.copy(Path(__file__).parents[1] / "fixtures" / "digests-v1.json", tmp_path / digests.NAME)
+    put(tmp_path, {"mask.png": "mask"})
+    assert digests.read_digests(tmp_path) == {"mask": digests.digest(tmp_path / "mask.png")}
 
 
 @pytest.mark.parametrize("out", ["file", "file/out", "x" * 300])

@@ -5,6 +5,7 @@ import resource
 import subprocess
 import sys
 
+import h5py
 import numpy as np
 import pytest
 import tifffile
@@ -83,6 +84,17 @@ def test_a_bomb_is_refused_under_a_memory_cap(tmp_path):
     message = refusal_under(resource.RLIMIT_AS, 2**30, tmp_path, "--out", tmp_path / "out")
     assert "bomb.png" in message and "limit" in message
     assert not (tmp_path / "out").exists()
+
+
+@on_linux
+def test_hdf5_survives_running_out_of_space(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["a"] = np.tile(FRAMES, (30, 1, 1))
+    # The frames fit, but not with the file's own structure.
+    most, keys = 30 * FRAMES.nbytes + 100, ("--outputs", "aligned", "--transform", "none")
+    assert "--resume" in refusal_under(
+        resource.RLIMIT_FSIZE, most, tmp_path, "--out", tmp_path / "out", *keys
+    )
 
 
 @on_linux

@@ -23,6 +23,7 @@ from tests.support.runs import (
     write_frames,
 )
 from tfmttp_cli.files.writing import Layer
+from tfmttp_cli.pipeline.finished import FinishedRun
 
 FRAMES, PLACES = shifted()
 ALL = ("--outputs", "aligned,denoised,sparse,mask,mean", "--sparse", "signed")
@@ -83,6 +84,21 @@ def test_compare_reads_each_frame_of_a_joined_layer(tmp_path, out):
     tfmttp("compare", out, tmp_path / "png", "--levels", 0)
     zarr.open(out / "denoised" / "frames.zarr")["0"][4, 20, 20] = 0
     assert "denoised/f4.png" in tfmttp("compare", out, tmp_path / "png", "--levels", 0, code=3).stderr
+
+
+def test_a_skipped_picture_keeps_its_place_among_the_joined_ones(tmp_path, out):
+    (save_as("stills", tmp_path / "in") / "f2.png").write_text("<html>")
+    align(tmp_path / "in", out, "--format", "zarr", "--skip-unreadable")
+    tfmttp("apply", out, out / "aligned", "--out", tmp_path / "back", "--inverse")
+    errors = np.abs(stacked(tmp_path / "back" / "aligned")[..., 0] - FRAMES.astype(int))[:, 8:-8, 8:-8]
+    assert (errors.mean(axis=(1, 2)) < 1.5).tolist() == [True, True, False, True, True, True]
+
+
+def test_a_stack_whose_name_ends_like_a_page_number_is_still_a_stack(tmp_path, out):
+    tifffile.imwrite(tmp_path / "scan_00001.tif", FRAMES)
+    align(tmp_path / "scan_00001.tif", out)
+    run = FinishedRun(out)
+    assert_array_equal(run.image("aligned", run.transforms.images[1]), stacked(out / "aligned")[1])
 
 
 def test_a_store_is_replaced_whole_and_never_read_as_input(tmp_path):

@@ -36,7 +36,9 @@ def save_ome_set(folder, pixels, files, xml_in="all"):
         )
         xml = f'{OME} UUID="urn:{name}">{body}</OME>' if xml_in != "last" or name == list(files)[-1] else None
         planes = np.array([pixels[page] for page in pages])
-        tifffile.imwrite(folder / name, planes, description=xml, metadata=None, photometric="minisblack")
+        tifffile.imwrite(
+            folder / name, planes, description=xml, metadata=None, ome=False, photometric="minisblack"
+        )
 
 
 def save_scanimage(path, pages, settings):
@@ -50,7 +52,7 @@ def save_micro_manager(path, pixels, pages):
     """One file of a stack of TCYX `pixels`, with its index of `pages` as (time, channel) and no OME-XML."""
     counts = {"Frames": len(pixels) + 5, "Channels": pixels.shape[1], "Slices": 1, "Positions": 1}
     summary = json.dumps({"MicroManagerVersion": "2.0", **counts}).ljust(200).encode()
-    with tifffile.TiffWriter(path) as tiff:
+    with tifffile.TiffWriter(path, ome=False) as tiff:
         tiff.filehandle.write(bytes(32) + summary)
         for page in pages:
             tiff.write(pixels[page], metadata=None, extratags=[(51123, "s", 0, '{"Binning": 1}', False)])
@@ -61,6 +63,19 @@ def save_micro_manager(path, pixels, pages):
         file.write(struct.pack("<II", 3453623, len(index)) + np.array(index, "<u4").tobytes())
         file.seek(8)
         file.write(struct.pack("<8I", 54773648, start, 483765892, 0, 99384722, 0, 2355492, len(summary)))
+
+
+def save_ndtiff(path, pixels):
+    """Micro-Manager's other container, of TCYX `pixels`, with its index beside it."""
+    with tifffile.TiffWriter(path) as tiff:
+        tiff.filehandle.write(struct.pack("<5I", 483729, 3, 3, 2355492, 4) + b"{}  ")
+        for plane in pixels.reshape(-1, *pixels.shape[2:]):
+            tiff.write(plane, metadata=None, extratags=[(51123, "s", 0, '{"Binning": 1}', False)])
+    with tifffile.TiffFile(path) as tiff, path.with_name("NDTiff.index").open("wb") as index:
+        for (t, c), page in zip(np.ndindex(pixels.shape[:2]), tiff.pages, strict=True):
+            for text in (json.dumps({"time": t, "channel": c}), path.name):
+                index.write(struct.pack("<I", len(text)) + text.encode())
+            index.write(struct.pack("<8I", page.dataoffsets[0], *page.shape[::-1], 1, 0, 0, 0, 0))
 
 
 def save_dng(path, mosaic):

@@ -18,9 +18,6 @@ from .reading import probe_file
 from .record import recorded_files, stores_above
 from .survey import Survey
 
-_NOTES = ("npy", "hdf5", "zarr")
-"""Beside pictures, these hold landmarks or results more often than frames."""
-
 
 @dataclass(frozen=True)
 class Batch:
@@ -167,10 +164,21 @@ def _files(inputs: list[Path]) -> tuple[list[Path], list[Path]]:
             raise TfmttpError(
                 f"Cannot open {printable(path)}: {error.strerror}. Check the path and its permissions."
             ) from error
-    notes = {path for path in paths if formats.by_suffix(path) in _NOTES}
-    if len(notes) == len(paths):
-        return paths, others
-    return [path for path in paths if path not in notes], [*others, *notes]
+    extras = _sidecars(paths)
+    return [path for path in paths if path not in extras], [*others, *extras]
+
+
+def _sidecars(paths: list[Path]) -> set[Path]:
+    """What a pattern such as `photos/*` brings along: arrays of results, and each picture's raw twin."""
+    kinds = {path: formats.by_suffix(path) for path in paths}
+    seen = set(kinds.values())
+    stills = {path.with_suffix("") for path in paths if kinds[path] in formats.FAMILIES[0]}
+    return {
+        path
+        for path, kind in kinds.items()
+        if (kind in formats.ARRAYS and (stills or "video" in seen))
+        or (kind in ("raw", "heic") and path.with_suffix("") in stills)
+    }
 
 
 def _described_by(companion: Path) -> list[Path]:

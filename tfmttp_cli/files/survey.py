@@ -17,7 +17,7 @@ class Survey:
     ) -> None:
         self.series = series
         self.axes = axes and axes.replace("P", "R")  # users say P for positions, and tifffile R
-        self._inputs = tuple(inputs)
+        self.inputs = tuple(inputs)
         self._by_target: dict[str, Path] | None = None
         self.taken: set[Path] = set()
         """The files that were found to be parts of a recording, and need no look of their own."""
@@ -27,7 +27,7 @@ class Survey:
     def input_at(self, path: str | Path) -> Path | None:
         """The input that is this file, by whatever link."""
         if self._by_target is None:
-            self._by_target = {os.path.realpath(each): each for each in self._inputs}
+            self._by_target = {os.path.realpath(each): each for each in self.inputs}
         return self._by_target.get(os.path.realpath(path))
 
     def choose(self, names: Sequence[str], default: int | None = None) -> int:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import posixpath
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
-from itertools import count
+from itertools import count, repeat
 from typing import Any
 
 import numpy as np
@@ -27,12 +27,11 @@ def frame_record(name: str, size: Size, matrix: np.ndarray, **others: Any) -> Fr
 
 def output_slots(records: Sequence[FrameRecord]) -> list[int | None]:
     """Each frame's place in its output; None if it has a file to itself."""
-    uses = Counter(record.output for record in records)
-    stills = count()
-    places = [next(stills) if record.page is None else record.page for record in records]
+    outputs = [record.output for record in records if record.output and record.page is None]
+    places = count() if len(set(outputs)) < len(outputs) else repeat(None)
     return [
-        place if uses[record.output] > 1 or (record.page is not None and not _is_numbered(record)) else None
-        for record, place in zip(records, places, strict=True)
+        next(places) if record.page is None else None if _is_numbered(record) else record.page
+        for record in records
     ]
 
 
@@ -49,9 +48,12 @@ def matching_records(frames: Sequence[Frame], records: Sequence[FrameRecord]) ->
         for ending in ("/".join(parts[start:]) for start in range(len(parts))):
             by_name[ending, record.page].append(record)
             by_stem[_stem(ending), record.page].append(record)
-    for record, slot in zip(records, output_slots(records), strict=True):
-        if record.output:
-            by_output[_stem(record.output), slot].append(record)
+    slots = list(zip(records, output_slots(records), strict=True))
+    # A picture that was skipped has no output, but keeps its place where the others are joined.
+    joined = next((record.output for record, slot in slots if record.page is None and slot is not None), None)
+    for record, slot in slots:
+        if output := record.output or (record.page is None and joined):
+            by_output[_stem(output), slot].append(record)
 
     def match(frame: Frame) -> FrameRecord | None:
         name, stem = (composed(frame.name), frame.page), (_stem(frame.name), frame.page)
@@ -63,7 +65,9 @@ def matching_records(frames: Sequence[Frame], records: Sequence[FrameRecord]) ->
 
 
 def _is_numbered(record: FrameRecord) -> bool:
-    return _stem(record.output or "").endswith(numbered("", record.page or 0))
+    """A stack can end in its page's number too, as `scan_00001.tif` does, but then its input does as well."""
+    ending, output = numbered("", record.page or 0), _stem(record.output or "")
+    return output.endswith(ending) and posixpath.basename(output) != posixpath.basename(_stem(record.name))
 
 
 def _stem(name: str) -> str:

@@ -40,7 +40,7 @@ SUFFIXES = {
 }
 FAMILIES = (
     ("png", "jpeg", "tiff", "pnm", "pillow"),
-    *((name,) for name in ("video", "raw", "heic", "fits", "nd2", "czi", "mrc", "zarr", "hdf5", "npy")),
+    *((name,) for name in ("raw", "heic", "fits", "nd2", "czi", "video", "mrc", "zarr", "hdf5", "npy")),
 )
 """A folder gives the first of these that it has. The others are most often the same pictures, or notes."""
 ARRAYS = ("npy", "hdf5", "zarr", "fits", "mrc", "nd2", "czi")

@@ -12,6 +12,7 @@ from pylibCZIrw import czi
 
 from ..axes import Index
 from ..metadata import Metadata, Note
+from ..names import portable, spelt
 from .cursors import Cursors
 from .ndarrays import Series
 
@@ -31,7 +32,9 @@ class _Handle:
     position = 0
 
     def __init__(self, path: Path) -> None:
-        self.file = czi.CziReader(str(path))
+        if spelt(name := portable(str(path))) != name:
+            raise ValueError("its path is not UTF-8, which libCZI cannot open; rename it")
+        self.file = czi.CziReader(name)
         box = self.file.total_bounding_box
         self.planes = {axis: stop for axis, (_, stop) in box.items() if axis not in "XY"}
         scenes = sorted(self.file.scenes_bounding_rectangle_no_pyramid.items())

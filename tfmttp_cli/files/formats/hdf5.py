@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 from contextlib import suppress
 from importlib import import_module
@@ -22,6 +23,28 @@ with suppress(ImportError):
 
 # These point at other objects of the file, or describe a whole of which the output is one array.
 _UNMOVABLE = ("DIMENSION_LIST", "REFERENCE_LIST", "_NCProperties", "nwb_version")
+
+
+class _Unfailing(io.FileIO):
+    """HDF5 crashes the process after a write has failed, so a failure is kept until the file is closed."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return 0
 
 
 def series(path: Path) -> list[Series]:
@@ -58,8 +81,7 @@ def read(path: Path, name: str, index: Index) -> np.ndarray:
 
 def write(path: Path, array: Spooled, source: Frame, metadata: Metadata) -> None:
     assert source.array is not None
-    # Through a file of Python's, a full disk is an OSError. HDF5's own driver can crash on it.
-    with _open(source.path) as original, path.open("w+b") as file, h5py.File(file, "w") as copy:
+    with _open(source.path) as original, _Unfailing(path, "w+") as file, h5py.File(file, "w") as copy:
         like = original[source.array.name]
         dataset = copy.create_dataset(
             source.array.name,
@@ -76,7 +98,10 @@ def write(path: Path, array: Spooled, source: Frame, metadata: Metadata) -> None
                     if key not in _UNMOVABLE and not isinstance(value := place.attrs[key], h5py.Reference):
                         copy[place.name].attrs.create(key, value, dtype=place.attrs.get_id(key).dtype)
         for index, values in array.frames():
-            dataset[index] = values
+            if not file.failure:
+                dataset[index] = values
+    if file.failure:
+        raise file.failure
 
 
 def _open(path: Path) -> h5py.File:

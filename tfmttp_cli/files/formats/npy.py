@@ -11,7 +11,7 @@ import numpy as np
 from ..axes import Index
 from ..frames import Frame
 from ..metadata import Metadata
-from ..spool import Spooled
+from ..spool import SLAB_BYTES, Spooled
 from .ndarrays import Series
 
 
@@ -33,7 +33,18 @@ def series(path: Path) -> list[Series]:
 
 
 def read(path: Path, name: str, index: Index) -> np.ndarray:
-    return np.array(np.load(path, mmap_mode="r", allow_pickle=False)[index])
+    """A piece at a time: frames that are interleaved touch every page of the file, and a map keeps them."""
+
+    def mapped() -> np.ndarray:
+        return np.load(path, mmap_mode="r", allow_pickle=False)[index]
+
+    view = mapped()
+    slowest = max(range(view.ndim), key=lambda axis: view.strides[axis] * (view.shape[axis] > 1))
+    rows, values = max(SLAB_BYTES // view.strides[slowest], 1), np.empty(view.shape, view.dtype)
+    for start in range(0, view.shape[slowest], rows):
+        piece = (*[slice(None)] * slowest, slice(start, start + rows))
+        values[piece] = (mapped() if start else view)[piece]
+    return values
 
 
 def write(path: Path, array: Spooled, source: Frame, metadata: Metadata) -> None:

@@ -41,9 +41,9 @@ _MOST_OPEN = 2 * limits.MAX_CHANNELS
 class _Files(ExitStack):
     """The open files of a recording, which can have more than a process may hold."""
 
-    def __init__(self) -> None:
+    def __init__(self, already_open: dict[Path, tifffile.TiffFile] | None = None) -> None:
         super().__init__()
-        self._open: dict[Path, tifffile.TiffFile] = {}
+        self._open = already_open or {}
 
     def of(self, frame: Frame) -> list[tifffile.TiffFile]:
         """One for each of its pages."""
@@ -56,21 +56,18 @@ class _Files(ExitStack):
 
 
 def probe(path: Path, file: BinaryIO, survey: Survey) -> list[Frame]:
-    with open_tiff(file) as tiff:
+    with open_tiff(file) as tiff, _Files({path: tiff}) as files:
         if _DNG_TAG in tiff.pages.first.tags:
             return reader("raw").probe(path, file, survey)
         frames = recorded_frames(tiff, path, survey) or _own_frames(tiff, path, survey)
-        notes = tiff_tags.notes(tiff)
-    with _Files() as files:
+        notes = tiff_tags.notes(tiff) | _calibrated(tiff_tags.read(tiff, file), frames[0]).notes()
+        shared = {own: own | notes for own in {frame.notes for frame in frames}}
         for index, frame in enumerate(frames):
+            frame = replace(frame, notes=shared[frame.notes])
             try:
                 frames[index] = frame if frame.problem else _described(files.of(frame), frame)
             except Exception as error:
                 frames[index] = replace(frame, problem=reason_for(error))
-    if first := next((frame for frame in frames if not frame.problem), None):
-        notes |= describe(first).notes()
-        shared = {own: own | notes for own in {frame.notes for frame in frames}}
-        frames = [replace(frame, notes=shared[frame.notes]) for frame in frames]
     kinds = {(frame.channels, frame.alpha, frame.dtype) for frame in frames if not frame.problem}
     if len(kinds) > 1:
         raise ValueError("its pages differ in depth or channels; save each kind as a stack of its own")
@@ -111,7 +108,10 @@ def decode(frame: Frame) -> tuple[np.ndarray, Metadata]:
 
 
 def describe(frame: Frame) -> Metadata:
-    metadata = _file_metadata(file_version(frame.path))
+    return _calibrated(_file_metadata(file_version(frame.path)), frame)
+
+
+def _calibrated(metadata: Metadata, frame: Frame) -> Metadata:
     if frame.recording and frame.recording.header:
         return replace(
             metadata, ome=_calibration(frame.recording, file_version(frame.recording.header)), imagej=None

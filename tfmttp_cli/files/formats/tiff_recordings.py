@@ -11,19 +11,26 @@ import struct
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
 
+from .. import limits
 from ..axes import check_flat
 from ..frames import Frame, Recording
 from ..metadata import Note
 from ..names import printable
 from ..survey import Survey
-from . import TRUNCATED, ome_xml
-from .tiff_layout import ABSENT, chain, layout_of, open_tiff, relabelled
+from . import TRUNCATED, ome_xml, scanimage
+from .tiff_layout import ABSENT, chain, layout_of, open_tiff, page_at, relabelled
+
+_PLANE_NAMES = (
+    re.compile(r"img_channel(?P<C>\d+)_position(?P<R>\d+)_time(?P<T>\d+)_z(?P<Z>\d+)\.tif"),
+    re.compile(r"img_(?P<T>\d{9})_(?P<C>.*)_(?P<Z>\d{3})\.tif"),
+)
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,8 @@ def recorded_frames(tiff: tifffile.TiffFile, path: Path, survey: Survey) -> list
     first = tiff.pages.first
     if first.is_scanimage:
         return _from_scanimage(tiff, path, survey)
+    if not first.is_ome and (frames := _from_names(tiff, path, survey)):
+        return frames
     if not (first.is_ome or first.is_micromanager):
         return None
     if not chain(tiff)[1]:
@@ -114,7 +123,8 @@ def _positions(path: Path, xml: str | None, survey: Survey) -> list[_Position]:
     options: dict[str, Any] = {"is_shaped": False, "is_scanimage": False, "omexml": xml}
     with tifffile.TiffFile(path, **options) as tiff:
         found = [each for at, series in enumerate(tiff.series) for each in _in_series(series, at, survey)]
-        if not found and tiff.is_mmstack:
+        summary = (tiff.micromanager_metadata or {}).get("Summary", {})
+        if not found and int(summary.get("Channels", 1)) > 1 and len(tiff.pages) > 1:
             raise ValueError(
                 "its index is missing, so its channels are unknown; save it again from Micro-Manager"
             )
@@ -123,15 +133,15 @@ def _positions(path: Path, xml: str | None, survey: Survey) -> list[_Position]:
 
 def _in_series(series: Any, image: int, survey: Survey) -> list[_Position]:
     """Those positions of which the inputs hold anything."""
-    if series.kind not in ("ome", "mmstack"):
+    if series.kind not in ("ome", "mmstack", "ndtiff"):
         return []
-    inputs: dict[str, Path | None] = {}
+    input_at, pages_of = cache(survey.input_at), cache(_pages_by_pixels)
     planes = np.empty(len(series), object)
     for at, page in enumerate(series):
-        if page is not None and page.offset:
-            if (name := page.parent.filehandle.path) not in inputs:
-                inputs[name] = survey.input_at(name)
-            planes[at] = inputs[name] and (inputs[name], page.offset)
+        if page is not None and (path := input_at(page.parent.filehandle.path)):
+            # NDTiff's index gives only where the pixels are.
+            offset = pages_of(path).get(page.dataoffsets[0]) if series.kind == "ndtiff" else page.offset
+            planes[at] = (path, offset) if offset else None
     axes = [(axis, n) for axis, n in zip(series.axes, series.shape, strict=True) if axis not in "YXS"]
     planes, letters = planes.reshape([n for _, n in axes]), "".join(axis for axis, _ in axes)
     positions = [_Position(series.name or "", image, letters, planes)]
@@ -141,6 +151,11 @@ def _in_series(series: Any, image: int, survey: Survey) -> list[_Position]:
             _Position(f"Pos{n}", n, others, planes.take([n], at).squeeze(at)) for n in range(planes.shape[at])
         ]
     return [position for position in positions if position.files]
+
+
+def _pages_by_pixels(path: Path) -> dict[int, int]:
+    with path.open("rb") as file, open_tiff(file) as tiff:
+        return {page_at(tiff, offset).dataoffsets[0]: offset for offset in chain(tiff)[0]}
 
 
 def _are_stills(positions: Sequence[_Position]) -> bool:
@@ -211,58 +226,61 @@ def _paged(frames: list[Frame]) -> list[Frame]:
     return frames
 
 
+def _from_names(tiff: tifffile.TiffFile, path: Path, survey: Survey) -> list[Frame] | None:
+    """Micro-Manager can also save each plane as a file, whose name gives its place."""
+    pattern = next((pattern for pattern in _PLANE_NAMES if pattern.fullmatch(path.name)), None)
+    if pattern is None or survey.axes or len(chain(tiff)[0]) > 1:
+        return None
+    names = {other: pattern.fullmatch(other.name) for other in survey.inputs if other.parent == path.parent}
+    places = {
+        other: [name.groupdict().get(axis, "") for axis in "RTZC"] for other, name in names.items() if name
+    }
+    labels = [
+        {label: at for at, label in enumerate(sorted(set(column)))}
+        for column in zip(*places.values(), strict=True)
+    ]
+    limits.check_count(math.prod(map(len, labels)))
+    survey.taken |= places.keys()
+    planes = np.empty([len(each) for each in labels], object)
+    for other, place in places.items():
+        planes[tuple(each[label] for each, label in zip(labels, place, strict=True))] = (
+            other,
+            _first_page(other),
+        )
+    chosen = planes[survey.choose([f"Pos{int(label or 0)}" for label in labels[0]])]
+    return _paged(_frames("TZC", chosen, survey, Recording(), frozenset()))
+
+
+def _first_page(path: Path) -> int:
+    try:
+        with path.open("rb") as file, open_tiff(file) as tiff:
+            return tiff.pages.first.offset
+    except (OSError, ValueError, struct.error):
+        return ABSENT
+
+
 def _from_scanimage(tiff: tifffile.TiffFile, path: Path, survey: Survey) -> list[Frame]:
     """tifffile goes by the frames that were asked for, which a split or stopped recording does not have."""
-    first = tiff.pages.first
-    settings = dict(
-        re.findall(
-            r"^\S*?(\w+\.\w+) ?= ?([^\r\n]*)",
-            re.sub("\r", "\n", f"{first.software}\n{first.description}"),
-            re.M,
-        )
-    )
-    channels, planes = _saved_channels(settings), []
+    channels, slices = scanimage.channels_and_slices(tiff.pages.first)
+    planes: list[tuple[Path, int]] = []
     following: Path | None = path
     while following:
         with following.open("rb") as file, open_tiff(file) as part:
             offsets, whole = chain(part)
         planes += [(following, offset) for offset in offsets]
         survey.taken.add(following)
-        following = _next_file(following, survey) if whole and len(planes) % channels else None
+        cut_within_frame = whole and len(planes) % channels
+        following = (
+            survey.input_at(name) if cut_within_frame and (name := scanimage.next_file(following)) else None
+        )
     count = math.ceil((len(planes) + (not whole)) / channels)
     planes += [(planes[-1][0], ABSENT)] * (count * channels - len(planes)) * (not whole)
     grid = np.empty(count * channels, object)
     for at, plane in enumerate(planes):
         grid[at] = plane
-    letter, slices = "T", _slices(settings)
+    letter = "T"
     if slices > 1 and not survey.axes:
         check_flat([("T", math.ceil(count / slices)), ("Z", slices), ("C", channels)])
         letter = "Z"
     notes = frozenset({Note.ACQUISITION})
     return _paged(_frames(f"{letter}C", grid.reshape(count, channels), survey, Recording(), notes))
-
-
-def _setting(settings: dict[str, str], *names: str) -> str | None:
-    """The first of these that the file has. Each generation of ScanImage has its own names."""
-    return next((value for name in names for key, value in settings.items() if key.endswith(name)), None)
-
-
-def _saved_channels(settings: dict[str, str]) -> int:
-    if listed := _setting(settings, ".channelSave", ".channelsSave"):
-        return max(len(re.findall(r"\d+", listed)), 1)
-    return max(int(_setting(settings, ".numberOfChannelsSave") or 1), 1)
-
-
-def _slices(settings: dict[str, str]) -> int:
-    if _setting(settings, "hStackManager.enable") in ("false", "0"):
-        return 1
-    said = _setting(settings, ".actualNumSlices", ".numSlices", ".stackNumSlices", ".numberOfZSlices") or ""
-    return int(said) if said.isdecimal() else 1
-
-
-def _next_file(path: Path, survey: Survey) -> Path | None:
-    if not (number := re.search(r"\d+$", path.stem)):
-        return None
-    stem = f"{path.stem[: number.start()]}{int(number[0]) + 1:0{len(number[0])}}"
-    # A name with one number counts acquisitions. The second one counts the files of an acquisition.
-    return survey.input_at(path.with_stem(stem)) if re.search(r"_\d+_\d+$", stem) else None
