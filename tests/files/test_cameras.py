@@ -63,6 +63,14 @@ def test_heic_is_upright_and_keeps_its_profile_and_exif(tmp_path):
         assert_allclose(np.array(copy, int), np.rot90(pixels, -1), atol=3)
 
 
+def test_a_truncated_heic_is_refused_from_its_header(tmp_path):
+    path = tmp_path / "a.heic"
+    pillow_heif.from_bytes("RGB", (64, 64), noise((64, 64, 3)).tobytes()).save(path)
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(UnreadableError, match="it is truncated"):
+        find_frames([path])
+
+
 def test_heic_of_ten_bits_is_not_cut_to_eight(tmp_path):
     ramp = np.tile(np.arange(20_000, 20_000 + 64 * 65, 64, np.uint16)[:, None], (64, 1, 3))
     pillow_heif.from_bytes("RGB;16", (65, 64), ramp.tobytes()).save(

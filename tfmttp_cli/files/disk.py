@@ -34,11 +34,6 @@ def is_full(error: OSError) -> bool:
     return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, None)
 
 
-def write_atomically(path: Path, data: bytes) -> None:
-    with replacing(path) as partial:
-        partial.write_bytes(data)
-
-
 def contents(path: Path) -> list[os.stat_result]:
     """The status of a file, or of each file of a Zarr store."""
     if not path.is_dir():

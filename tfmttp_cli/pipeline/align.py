@@ -20,7 +20,7 @@ from ..files.transforms import Transforms, write_transforms
 from ..files.writing import layer_files, summary_suffix
 from ..options import Options, named_files
 from .execution.job import Job
-from .execution.memory import MB, Budget, keep_freed_memory
+from .execution.memory import ARRAY_FORMATS, MB, Budget, keep_freed_memory
 from .execution.plan import stored_bytes
 from .execution.progress import Progress
 from .execution.resume import finished_run, note_side_files, resumable
@@ -63,6 +63,8 @@ def align_files(inputs: Sequence[Path], options: Options, settings: Settings, pr
         return Summary(done, batch.skipped_files)
     run = Run(batch.frames, options, whole_model=settings.save_model is not None)
     budget = Budget.of(settings.memory, settings.jobs or run.plan.default_jobs, len(batch.frames))
+    if options.format in ("zarr", "mp4") or any(frame.array for frame in batch.frames):
+        budget.held += ARRAY_FORMATS
     keep = False
     if not settings.scheduler:
         budget.require(run.needs())

@@ -13,7 +13,7 @@ from ..files.transforms import FrameRecord
 from ..solver.geometry.groups import distance
 from .finished import FinishedRun
 
-_LAYERS = ("aligned", "denoised", "sparse", "mask")
+_LAYERS = ("aligned", "denoised", "sparse", "residual", "mask")
 _SUMMARIES = ("mean", "median")
 
 

@@ -14,10 +14,14 @@ from .. import limits
 from ..frames import Frame
 from ..metadata import Metadata, Note, exif_fields
 from ..survey import Survey
+from . import TRUNCATED
+from .containers import declared_bytes
 
 
 def probe(path: Path, file: BinaryIO, survey: Survey) -> list[Frame]:
     file_bytes = file.seek(0, io.SEEK_END)
+    if declared_bytes(file, file_bytes) > file_bytes:
+        raise ValueError(TRUNCATED)
     images = _open(file)
     index = survey.choose([""] * len(images), images.primary_index)
     image = images[index]

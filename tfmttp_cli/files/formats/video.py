@@ -20,6 +20,7 @@ from ..frames import Frame
 from ..metadata import Metadata, Note, upright_size
 from ..survey import Survey
 from . import TRUNCATED
+from .containers import declared_bytes
 from .cursors import Cursors
 from .samples import is_grey
 
@@ -36,7 +37,6 @@ _ORIENTATIONS = {
     (0, -1, -1, 0): 7,
     (0, -1, 1, 0): 8,
 }
-_BOXES_OF_FRAMES = (b"mdat", b"moov", b"moof")
 _NO_STAMP = -(2**63)
 _PIXEL_FORMATS = {
     (1, "uint8"): "gray",
@@ -71,7 +71,7 @@ def probe(path: Path, file: BinaryIO, survey: Survey) -> list[Frame]:
         cursor.close()
     if not frames:
         raise ValueError("it holds no frames")
-    if _declared_bytes(file, file_bytes) > file_bytes and not frames[-1].problem:
+    if declared_bytes(file, file_bytes) > file_bytes and not frames[-1].problem:
         frames.append(Frame(path, "video", page=len(frames), problem=TRUNCATED))
     return frames
 
@@ -188,31 +188,3 @@ def _samples(image: av.VideoFrame) -> tuple[int, str]:
         return 1 if is_grey(np.frombuffer(bytes(image.planes[1]), np.uint8).reshape(-1, 4)) else 3, "uint8"
     deep = layout.components[0].bits > 8 or "16" in layout.name.partition("bayer")[2]
     return 1 if len(layout.components) < 3 else 3, "uint16" if deep else "uint8"
-
-
-def _declared_bytes(file: BinaryIO, file_bytes: int) -> int:
-    """The length that an AVI, MP4 or Matroska file gives itself. FFmpeg ends a cut one without a word."""
-    file.seek(0)
-    start = file.read(256)
-    if start.startswith(b"\x1aE\xdf\xa3") and (segment := start.find(b"\x18S\x80g")) > 0:
-        digits = 9 - start[segment + 4].bit_length()
-        unknown = (1 << 7 * digits) - 1
-        length = int.from_bytes(start[segment + 4 : segment + 4 + digits]) & unknown
-        return 0 if length == unknown else segment + 4 + digits + length
-    end = 0
-    while end + 8 <= file_bytes:
-        file.seek(end)
-        box = file.read(16)
-        if box.startswith(b"RIFF"):
-            length = int.from_bytes(box[4:8], "little")
-            length = 0 if length in (0, 2**32 - 1) else 8 + length  # written to a pipe, it has none
-        elif start[4:8] == b"ftyp" and box[4:8].isalpha():
-            length = int.from_bytes(box[8:16] if box.startswith(b"\0\0\0\1") else box[:4])
-            if end + length > file_bytes and box[4:8] not in _BOXES_OF_FRAMES:
-                break  # a trailer, such as phones and dashboard cameras add
-        else:
-            break
-        if length < 8:
-            break
-        end += length
-    return end

@@ -12,7 +12,9 @@ from ...errors import TfmttpError
 from ...files.machine import cpu_count, memory_size
 
 MB = 10**6
-_INTERPRETER = 130 * MB  # with every library that a run can load
+_INTERPRETER = 130 * MB  # with the libraries of pictures and video
+ARRAY_FORMATS = 170 * MB
+"""Their libraries, the frames that are read together, and the slabs in which a layer is packed."""
 _FRAME_RECORD = 3000
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _THREAD = 8 * MB  # its stack, BLAS's buffer, and what the allocator holds back for it
