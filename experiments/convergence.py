@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from tfmttp_cli import Options
 from tfmttp_cli.solver.guides import make_guide
-from tfmttp_cli.solver.split.appearance import Placed, fit_appearance
+from tfmttp_cli.solver.whole_frames.appearance import Placed, fit_appearance
 from tfmttp_cli.synthetic.batch import Batch
 
 from .columns import DEFAULT, PAPER, Column

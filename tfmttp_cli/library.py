@@ -15,7 +15,7 @@ from .errors import TfmttpError
 from .files.store import MemoryStore
 from .files.transforms import FrameRecord, read_transforms
 from .files.writing import Kind
-from .fit import Fit
+from .fit import Fit, SplitFacts
 from .options import DECLARED, Options
 from .options.values import suggestion
 from .pipeline.apply import by_order, plan_moves
@@ -47,6 +47,10 @@ class Result:
     aligned: np.ndarray | None = None
     denoised: np.ndarray | None = None
     sparse: np.ndarray | None = None
+    residual: np.ndarray | None = None
+    """`aligned` − `denoised` − signed `sparse`, as float32."""
+    split: SplitFacts | None = None
+    """What went to `sparse`, and whether the residual holds structure. None if nothing was split."""
     mask: np.ndarray | None = None
     """True where a pixel of `aligned` is real. It has no axis of channels."""
     mean: np.ndarray | None = None
@@ -93,6 +97,7 @@ def align(
         transform=found.transform,
         output_size=found.output_size,
         fit=found.fit,
+        split=found.split,
         frames=tuple(found.images),
         **{name: image[..., 0] if flat or name == "mask" else image for name, image in images.items()},
     )

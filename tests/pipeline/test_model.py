@@ -59,7 +59,7 @@ def test_a_faulty_model_is_refused(frames, tmp_path, out):
         (lambda: np.savez(path, header=arrays["header"]), "damaged"),
         (lambda: np.savez(path, **arrays | {"header": np.array([header], object)}), "damaged"),
         (lambda: np.savez_compressed(path, **arrays), "damaged"),
-        (lambda: np.savez(path, **arrays | {"header": pack(header | {"version": 2})}), "version 2"),
+        (lambda: np.savez(path, **arrays | {"header": pack(header | {"version": 3})}), "version 3"),
         (path.unlink, "Cannot read"),
     ]:
         write()

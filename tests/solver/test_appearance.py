@@ -5,7 +5,7 @@ from skimage import data
 
 from tfmttp_cli.options import Options
 from tfmttp_cli.solver.guides import FrameStats
-from tfmttp_cli.solver.split.appearance import Placed, fit_appearance, split
+from tfmttp_cli.solver.whole_frames.appearance import Placed, fit_appearance, split
 
 SCENE = data.gravel()[:64, :80] * 0.4 + 100
 RAMP = np.linspace(-1, 1, 80)

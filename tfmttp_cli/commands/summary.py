@@ -6,7 +6,8 @@ from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .terminal import say
+from ..fit import SplitFacts
+from .terminal import say, warn
 
 if TYPE_CHECKING:
     from ..pipeline.align import Summary
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
 def facts_of(summary: Summary, out: Path) -> dict[str, Any]:
     from ..files.names import spelt
-    from ..files.transforms import plain_fit, plain_size
+    from ..files.transforms import plain_fit, plain_size, plain_split
 
     found = summary.transforms
     assert found.fit is not None
@@ -28,12 +29,22 @@ def facts_of(summary: Summary, out: Path) -> dict[str, Any]:
         "transform": found.transform,
         "output_size": plain_size(found.output_size),
         "fit": plain_fit(found.fit),
+        **({"split": plain_split(found.split)} if found.split else {}),
         "problems": [
             {"frame": record.label, "status": record.status, "reason": record.reason}
             for record in found.images
             if record.status != "ok"
         ],
     }
+
+
+def _split_of(facts: dict[str, Any]) -> SplitFacts | None:
+    return SplitFacts(**{"errors": None} | facts["split"]) if "split" in facts else None
+
+
+def warn_of_split(facts: dict[str, Any]) -> None:
+    if (split := _split_of(facts)) and (warning := split.warning()):
+        warn(warning)
 
 
 def say_summary(facts: dict[str, Any]) -> None:
@@ -44,4 +55,6 @@ def say_summary(facts: dict[str, Any]) -> None:
         say(f"Skipped {count} other file{'s' * (count > 1)}.")
     say(f"Aligned {facts['ok']} of {facts['frames']} frames: {facts['transform']}, {size}.")
     say(f"Multi-rank {shown or 0}; {'converged' if fit['converged'] else 'not converged'}.")
+    if split := _split_of(facts):
+        say(split.describe())
     say(f"Wrote {facts['out']}")

@@ -16,7 +16,8 @@ from .disk import replacing
 from .store import Arrays, pack, unpack
 
 FORMAT = "tfmttp-model"
-VERSION = 1
+VERSION = 2
+"""Version 1 always holds a fit to whole frames. Version 2 holds that or the default split's background."""
 
 
 def write_model(path: Path, header: dict[str, Any], groups: Iterable[tuple[str, Arrays]]) -> None:
@@ -64,10 +65,10 @@ def open_model(path: Path) -> Iterator[ModelFile]:
             header = model.header()
             if header["format"] != FORMAT:
                 raise ValueError
-            if header["version"] != VERSION:
+            if header["version"] not in range(1, VERSION + 1):
                 raise TfmttpError(
-                    f"{path} is a model of version {header['version']}, and this tfmttp reads {VERSION}. "
-                    "Save it again, or use the tfmttp that saved it."
+                    f"{path} is a model of version {header['version']}, and this tfmttp reads up to "
+                    f"{VERSION}. Save it again, or use the tfmttp that saved it."
                 )
             yield model
     except (

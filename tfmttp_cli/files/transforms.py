@@ -13,7 +13,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..errors import TfmttpError
-from ..fit import Fit
+from ..fit import Fit, SplitFacts
 from ..options.steering import INTERPOLATIONS
 from ..version import __version__
 from .text import read_text
@@ -61,6 +61,7 @@ class Transforms:
     images: Sequence[FrameRecord]
     interpolation: str = "cubic"
     fill: float = 0.0
+    split: SplitFacts | None = None
 
 
 def write_transforms(path: Path, transforms: Transforms) -> None:
@@ -82,6 +83,8 @@ def _lines(transforms: Transforms) -> Iterator[str]:
     }
     if transforms.fit:
         head["fit"] = plain_fit(transforms.fit)
+    if transforms.split:
+        head["split"] = plain_split(transforms.split)
     yield "{\n"
     yield from (f'  "{name}": {_json(value)},\n' for name, value in head.items())
     yield '  "images": ['
@@ -106,6 +109,11 @@ def plain_fit(fit: Fit) -> dict[str, Any]:
         "multi_rank": np.trim_zeros([int(rank) for rank in fit.multi_rank], "b"),
         "converged": bool(fit.converged),
     }
+
+
+def plain_split(split: SplitFacts) -> dict[str, Any]:
+    chosen = {"errors": split.errors} if split.errors else {}
+    return chosen | {"sparse_share": _rounded(split.sparse_share), "structure": _rounded(split.structure)}
 
 
 def _plain_image(image: FrameRecord) -> dict[str, Any]:
@@ -188,7 +196,7 @@ def _transforms(document: Any) -> Transforms:
     interpolation = _field(document, "interpolation", str, "cubic")
     if interpolation not in INTERPOLATIONS:
         raise ValueError(f'"interpolation" must be one of {", ".join(INTERPOLATIONS)}')
-    fit = _field(document, "fit", dict, None)
+    fit, split = (_field(document, name, dict, None) for name in ("fit", "split"))
     return Transforms(
         method=_field(document, "method", str, "unknown"),
         transform=_field(document, "transform", str, "projective"),
@@ -197,7 +205,14 @@ def _transforms(document: Any) -> Transforms:
         images=images,
         interpolation=interpolation,
         fill=float(_numbers(document, "fill", (), 0)),
+        split=None if split is None else _split(split),
     )
+
+
+def _split(split: dict[str, Any]) -> SplitFacts:
+    if (errors := _field(split, "errors", str, None)) not in (None, "objects", "pixels"):
+        raise ValueError('"errors" must be objects or pixels')
+    return SplitFacts(errors, *(float(_numbers(split, name, ())) for name in ("sparse_share", "structure")))
 
 
 def read_fit(fit: dict[str, Any]) -> Fit:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from pathlib import Path
 
+import numpy as np
+
 from ..options import DECLARED, spelt
-from ..report import FrameFacts, Preview, Report, write_report
+from ..report import FrameFacts, Preview, Report, Trace, write_report
 from .execution.job import Job
 from .run import Outcome
-from .stages.layers import preview_key
+from .stages.parts import preview_key
 from .steering import dimensions
 
 
@@ -33,10 +35,34 @@ def write_run_report(path: Path, job: Job, outcome: Outcome) -> None:
         frames=[
             FrameFacts(r.label, r.status, r.reason, r.quality, r.shift, r.degrees) for r in transforms.images
         ],
-        previews={index: Preview(**job.store.get(preview_key(index))) for index in outcome.previewed},
+        previews={index: _preview(job, index) for index in outcome.previewed},
+        split=transforms.split,
+        traces=_traces(job, outcome),
         converged=fit.converged,
         history=outcome.model.motion.history,
         multi_rank=fit.multi_rank,
         parameters=chosen | {name: value for name, value in changed.items() if name not in chosen},
     )
     write_report(path, report)
+
+
+def _preview(job: Job, index: int) -> Preview:
+    parts = preview_key(index, "parts")
+    return Preview(
+        **job.store.get(preview_key(index, "frame")), **job.store.get(parts) if parts in job.store else {}
+    )
+
+
+def _traces(job: Job, outcome: Outcome) -> list[Trace]:
+    good = [record.status == "ok" for record in outcome.transforms.images]
+    if not (outcome.split and outcome.transforms.split and any(good)):
+        return []
+    levels = np.full((len(good), len(outcome.split.places), 2), np.nan)
+    found = [job.store.get_rows(chunk.key("assembled"), "traces", slice(None)) for chunk in outcome.chunks]
+    levels[good] = np.concatenate(found)[: sum(good)]
+    return [
+        Trace(
+            (columns.start + columns.stop) // 2, (rows.start + rows.stop) // 2, *levels[:, place].T.tolist()
+        )
+        for place, (rows, columns) in enumerate(outcome.split.places)
+    ]

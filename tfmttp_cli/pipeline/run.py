@@ -14,21 +14,26 @@ from ..files.store import Arrays
 from ..files.transforms import FrameRecord, Transforms
 from ..files.units import common_units
 from ..files.writing import Kind
+from ..fit import SplitFacts
 from ..options import Options
 from ..solver.geometry.groups import Size
 from ..solver.running import evenly
+from ..solver.split.audit import Audit
 from .execution.job import Finding, Job
 from .execution.memory import Budget, Need
+from .execution.pieces import Chunk, Pieces
 from .execution.plan import Plan
 from .execution.threads import Workers
 from .records import frame_record
 from .saved import Model, load_arrays, read_model, settled_keys
 from .stages.averages import take_averages
 from .stages.canvas import Canvas
-from .stages.layers import Order, Sink, Target, write_layers
+from .stages.layers import Target, write_layers
 from .stages.motion import Motion, align_others, align_sample, hints_from_sample
-from .stages.split import fit_tiles
+from .stages.parts import PARTS, Sink
+from .stages.split import Split, split_batch
 from .stages.tiles import Tile
+from .stages.whole_frames import fit_tiles, fits_whole_frames
 from .steering import read_steering
 
 MakeSink = Callable[[str, Size, Kind, Sequence[FrameRecord]], Sink]
@@ -40,13 +45,15 @@ class Outcome:
     model: Model
     averages: Arrays
     previewed: Sequence[int]
+    split: Split | None
+    chunks: Sequence[Chunk]
 
 
 class Run:
     """Making one checks all that can be checked without decoding a frame."""
 
     def __init__(self, frames: Sequence[Frame], options: Options, whole_model: bool = False) -> None:
-        """With `whole_model`, the appearance is fitted even if no layer needs it."""
+        """With `whole_model`, the frames are split even if no layer needs that."""
         self.frames = frames
         readable = [frame for frame in frames if not frame.problem]
         self.units = common_units(readable)
@@ -65,12 +72,15 @@ class Run:
         self.options = options
         self.steering = read_steering(readable, self.units.channels, options)
         self.plan = Plan(readable, self.units.channels, options)
-        self.splits = not {"denoised", "sparse"}.isdisjoint(options.outputs)
-        self._fits_appearance = (self.splits or whole_model) and not self.saved
+        self.splits = not set(PARTS).isdisjoint(options.outputs)
+        self._saving = whole_model
+        self._whole_frames = bool(self.saved.tiles) if self.saved else fits_whole_frames(options)
+        self._fits = (self.splits or whole_model) and not self.saved
         kinds: dict[str, Kind] = {
             "aligned": "image",
             "denoised": "image",
             "sparse": "signed" if options.sparse == "signed" else "image",
+            "residual": "signed",
             "mask": "mask",
         }
         self.layers = {name: kind for name, kind in kinds.items() if name in options.outputs}
@@ -79,14 +89,18 @@ class Run:
         """What each stage will hold, for an output of `size`; by default, of the size that is expected."""
         plan, reference = self.plan, self.steering.reference
         size = size or (self.saved.canvas.size if self.saved else reference.size if reference else plan.size)
-        tiles = self._tiles(size)
-        needs = [plan.writing(size, tiles if self.splits else ()), plan.finishing(size)]
+        tiles, pieces = self._tiles(size), self._pieces(size)
+        needs = [plan.writing(size, tiles if self.splits else (), pieces), plan.finishing(size)]
         if not self.saved:
             needs.append(plan.aligning())
         if self.saved or len(plan.motion_sample()) < len(plan.frames):
             needs.append(plan.tracking())
-        if self._fits_appearance:
+        if tiles and self._fits:
             needs.append(plan.fitting(tiles))
+        if pieces:
+            needs += [
+                stage(pieces) for stage in (plan.surveying, plan.marking, plan.denoising, plan.assembling)
+            ]
         if not {"mean", "median"}.isdisjoint(self.options.outputs):
             needs.append(plan.averaging(size))
         return needs
@@ -105,27 +119,33 @@ class Run:
             for finding in findings
         ]
 
-        tiles = self._tiles(canvas.size)
-        read = [finding for finding in findings if finding.status != "skipped"]
-        # With no good frame, a poor fit is of more use than none.
-        candidates = [finding for finding in read if finding.status == "ok"] or read
-        members = evenly(candidates, self.plan.appearance_count(canvas.size)) if self._fits_appearance else []
-        fit = fit_tiles(job, self.plan, workers, tiles, members) if members else None
-        model = self.saved or Model(
-            settled_keys(self.options), self.units.channels, motion, last_pose, canvas, tiles, fit
-        )
+        tiles, pieces = self._tiles(canvas.size), self._pieces(canvas.size)
+        sample = self._sample(findings, canvas.size, pieces)
+        fit = fit_tiles(job, self.plan, workers, tiles, sample) if tiles and sample else None
 
         records = self._records(findings, canvas.size)
         previewed = self._previewed(records)
-        places = {finding.frame: place for place, finding in enumerate(members)}
         previews = {self.frames[index]: index for index in previewed}
-        orders = [Order(finding, places.get(finding.frame), previews.get(finding.frame)) for finding in read]
+        chunks = self.plan.writing_chunks(findings, canvas.size, previews, sample)
         sinks = {name: make_sink(name, canvas.size, kind, records) for name, kind in self.layers.items()}
-        target = Target(canvas.size, sinks, tiles if self.splits else ())
-        shares = write_layers(job, self.plan, workers, target, orders) if self.options.outputs else []
+        target = Target(canvas.size, sinks, tiles if self.splits else (), pieces)
+        shares = (
+            write_layers(job, self.plan, workers, target, chunks) if self.options.outputs or pieces else []
+        )
+        split = None
+        if pieces:
+            earlier = self.saved.energies if self.saved else None
+            split = split_batch(
+                job, self.plan, workers, pieces, chunks, sinks, earlier, self._saving and self._fits
+            )
+            fit = split.fit
         averages = take_averages(job, self.plan, workers, canvas.size, shares)
 
-        fit = model.fit if self.splits and model.fit else motion.fit
+        keys, energies = settled_keys(self.options), split.energies if split else None
+        model = self.saved or Model(
+            keys, self.units.channels, motion, last_pose, canvas, tiles, fit, pieces, energies
+        )
+        fit = (self.splits and (fit or model.fit)) or motion.fit
         transforms = Transforms(
             method=self.options.method,
             transform=motion.transform,
@@ -134,8 +154,9 @@ class Run:
             fill=self.options.fill,
             fit=replace(fit, converged=fit.converged and motion.fit.converged),
             images=records,
+            split=self._facts(job, chunks, split) if self.splits else None,
         )
-        return Outcome(transforms, model, averages, previewed)
+        return Outcome(transforms, model, averages, previewed, split, chunks)
 
     def _find_motion(self, job: Job, workers: Workers) -> tuple[Motion, list[Finding]]:
         frames, starts = self.plan.frames, self.steering.starts
@@ -170,7 +191,28 @@ class Run:
     def _tiles(self, size: Size) -> list[Tile]:
         if self.saved:
             return self.saved.tiles
-        return self.plan.tiles(size) if self._fits_appearance else []
+        return self.plan.tiles(size) if self._fits and self._whole_frames else []
+
+    def _pieces(self, size: Size) -> Pieces | None:
+        """None unless the default split is to run."""
+        if self._whole_frames or not (self.splits or self._fits):
+            return None
+        return self.saved.pieces if self.saved else self.plan.pieces(size)
+
+    def _sample(self, findings: Sequence[Finding], size: Size, pieces: Pieces | None) -> list[Finding]:
+        """The frames that the background, or a fit to whole frames, is learnt from."""
+        read = [finding for finding in findings if finding.status != "skipped"]
+        # With no good frame, a poor fit is of more use than none.
+        candidates = [finding for finding in read if finding.status == "ok"] or read
+        count = self.plan.survey_count(pieces) if pieces else self.plan.appearance_count(size)
+        return evenly(candidates, count) if self._fits else []
+
+    def _facts(self, job: Job, chunks: Sequence[Chunk], split: Split | None) -> SplitFacts:
+        """Of the good frames, if there are any."""
+        counted = [chunk for chunk in chunks if chunk.findings[0].status == "ok"] or chunks
+        audit = Audit.total(Audit.from_arrays(job.store.get(chunk.key("assembled"))) for chunk in counted)
+        errors = split.errors if split else None if self.options.errors == "auto" else self.options.errors
+        return SplitFacts(errors, audit.sparse_share, audit.structure)
 
     def _records(self, findings: Sequence[Finding], output_size: Size) -> list[FrameRecord]:
         found = {finding.frame: finding for finding in findings}

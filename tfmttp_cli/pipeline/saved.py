@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +13,21 @@ import numpy as np
 from ..errors import TfmttpError
 from ..files.limits import check_size
 from ..files.model import open_model, write_model
-from ..files.store import Store
+from ..files.store import Arrays, Store
 from ..files.transforms import plain_fit, read_fit
 from ..fit import Fit
 from ..options import DECLARED, Options
 from ..options.steering import OutputOptions, SteeringOptions
 from ..solver.motion.model import MotionModel
-from ..solver.split.appearance import Appearance
+from ..solver.split.blocks import Block
+from ..solver.whole_frames.appearance import Appearance
+from .execution.pieces import Pieces
 from .stages.canvas import Canvas
+from .stages.denoising import detail_key
 from .stages.motion import MODEL, Motion
-from .stages.split import tile_key
+from .stages.survey import SURVEY, Survey
 from .stages.tiles import Tile
+from .stages.whole_frames import tile_key
 
 _BUILT_IN = [
     *(name for name, each in DECLARED.items() if each.group not in (OutputOptions, SteeringOptions)),
@@ -41,8 +47,12 @@ class Model:
     """Later frames are likely to start near it."""
     canvas: Canvas
     tiles: list[Tile]
+    """Of a fit to whole frames. A model has either these or `pieces`."""
     fit: Fit | None
-    """Of the appearance; with none, there are no tiles."""
+    pieces: Pieces | None
+    """Of the default split."""
+    energies: np.ndarray | None
+    """What `errors: auto` has weighed so far. Later frames add to it."""
 
     def options_for(self, asked: Options) -> Options:
         """The options of a run that uses this model."""
@@ -75,6 +85,9 @@ def save_model(path: Path, model: Model, store: Store) -> None:
         "tiles": [(tile.left, tile.top, *tile.size) for tile in model.tiles],
         "fit": plain_fit(model.fit),
     }
+    if model.pieces and model.energies is not None:
+        blocks = [(block.left, block.top, *block.size) for block in model.pieces.blocks]
+        header |= {"blocks": blocks, "shrink": model.pieces.shrink, "energies": model.energies.tolist()}
     write_model(path, header, ((key, store.get(key)) for key in _groups(model)))
 
 
@@ -83,6 +96,9 @@ def read_model(path: Path) -> Model:
         header = file.header()
         width, height = map(int, header["size"])
         check_size((width, height), f"The output of {path}", "Save the model again.")
+        blocks = [Block(left, top, (w, h), (width, height)) for left, top, w, h in header.get("blocks", ())]
+        if not (blocks or header["tiles"]):
+            raise ValueError("it has no fit")
         return Model(
             keys=settled_keys(Options(**header["keys"])),
             channels=int(header["channels"]),
@@ -91,19 +107,25 @@ def read_model(path: Path) -> Model:
             canvas=Canvas(np.array(header["anchor"], float).reshape(3, 3), (width, height)),
             tiles=[Tile(left, top, (w, h), (width, height)) for left, top, w, h in header["tiles"]],
             fit=read_fit(header["fit"]),
+            pieces=Pieces((width, height), blocks, int(header["shrink"])) if blocks else None,
+            energies=np.array(header["energies"], float).reshape(2) if blocks else None,
         )
 
 
 def load_arrays(path: Path, model: Model, store: Store) -> None:
     """Puts the model's arrays where the stages that fitted them would have."""
     with open_model(path) as file:
-        for key in _groups(model):
+        for key, check in _groups(model).items():
             arrays = file.group(key)
-            (MotionModel if key == MODEL else Appearance).from_arrays(
-                arrays
-            )  # finds damage while we know the file
+            check(arrays)  # finds damage while we know the file
             store.put(key, arrays)
 
 
-def _groups(model: Model) -> list[str]:
-    return [MODEL, *map(tile_key, range(len(model.tiles)))]
+def _groups(model: Model) -> dict[str, Callable[[Arrays], object]]:
+    """The entries of the store that make up a model, each with its reader."""
+    groups: dict[str, Callable[[Arrays], object]] = {MODEL: MotionModel.from_arrays}
+    groups |= dict.fromkeys(map(tile_key, range(len(model.tiles))), Appearance.from_arrays)
+    if model.pieces:
+        groups[SURVEY] = Survey.from_arrays
+        groups |= dict.fromkeys(map(detail_key, range(len(model.pieces.blocks))), itemgetter("detail"))
+    return groups

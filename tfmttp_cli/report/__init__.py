@@ -1,7 +1,16 @@
 """report.html: one offline page that shows whether a run worked."""
 
-from .content import FrameFacts, Preview, Report, previewed_frames
+from .content import FrameFacts, Preview, Report, Trace, previewed_frames
 from .page import write_report
-from .pictures import thumbnail
+from .pictures import thinning, thumbnail
 
-__all__ = ["FrameFacts", "Preview", "Report", "previewed_frames", "thumbnail", "write_report"]
+__all__ = [
+    "FrameFacts",
+    "Preview",
+    "Report",
+    "Trace",
+    "previewed_frames",
+    "thinning",
+    "thumbnail",
+    "write_report",
+]

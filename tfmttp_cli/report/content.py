@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..fit import SplitFacts
+
 MOST_PREVIEWS = 32
 _MOST_FAILED_PREVIEWS = 6
 
@@ -31,6 +33,17 @@ class Preview:
     denoised: np.ndarray | None = None
     sparse: np.ndarray | None = None
     """The magnitude, taken before shrinking so that errors of opposite sign do not cancel."""
+    residual: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Trace:
+    """The brightness around one place of the output in every frame, or NaN."""
+
+    x: int
+    y: int
+    aligned: Sequence[float]
+    denoised: Sequence[float]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +57,8 @@ class Report:
     multi_rank: Sequence[int]
     parameters: Mapping[str, object]
     """What the run chose, in the order to show."""
+    split: SplitFacts | None = None
+    traces: Sequence[Trace] = ()
 
 
 def previewed_frames(statuses: Sequence[str]) -> list[int]:

@@ -29,6 +29,7 @@ def write_report(path: Path, report: Report) -> None:
         verdict=_verdict(report),
         means=_means(report, window),
         viewer_data=_viewer_data(report, window),
+        split=_split(report),
         motion=_motion(report.frames),
         table=_table(report.frames),
         fit=_fit(report),
@@ -63,7 +64,8 @@ def _verdict(report: Report) -> str:
     total = len(report.frames)
     lost = [frame for frame in report.frames if frame.status != "ok"]
     good = total - len(lost)
-    level = "bad" if good <= len(lost) else "warn" if lost or not report.converged else "good"
+    warning = report.split and report.split.warning()
+    level = "bad" if good <= len(lost) else "warn" if lost or warning or not report.converged else "good"
     headline = f"{good} of {total} frames aligned" if lost else f"All {total} frames aligned"
     solver = (
         "The solver converged."
@@ -77,6 +79,7 @@ def _verdict(report: Report) -> str:
     if len(lost) > _MOST_NAMED:
         named.append(f"<li>and {len(lost) - _MOST_NAMED} more</li>")
     listed = f"<ul>{''.join(named)}</ul>" if named else ""
+    listed += f"<p>{_text(warning)}</p>" if warning else ""
     return f'<header id="verdict" class="{level}"><h1>{headline}</h1><p>{solver}</p>{listed}</header>'
 
 
@@ -102,11 +105,11 @@ def _means(report: Report, window: Window) -> str:
 
 
 def _viewer_data(report: Report, window: Window) -> str:
-    entries = []
+    entries, windows = [], {"sparse": window.for_errors(), "residual": window.for_residuals()}
     for index, preview in sorted(report.previews.items()):
         frame = report.frames[index]
         layers = {
-            name: (window.for_errors() if name == "sparse" else window).data_url(image)
+            name: windows.get(name, window).data_url(image)
             for name, image in vars(preview).items()
             if image is not None
         }
@@ -122,6 +125,22 @@ def _viewer_data(report: Report, window: Window) -> str:
 
 def _figures(frame: FrameFacts) -> list[str]:
     return [f"{value:z.2f}" for value in (*frame.shift, frame.degrees, frame.quality)]
+
+
+def _split(report: Report) -> str:
+    if report.split is None:
+        return ""
+    charts = "".join(
+        line_chart(
+            f"At x {each.x}, y {each.y}", {"aligned": each.aligned, "denoised": each.denoised}, "frame"
+        )
+        for each in report.traces
+    )
+    note = " Below are the most active places, before and after." if charts else ""
+    return (
+        f'<section id="split"><h2>What was kept</h2><p class="note">{_text(report.split.describe())} '
+        f"{report.split.structure:.1%} of the residual holds structure.{note}</p>{charts}</section>"
+    )
 
 
 def _motion(frames: Sequence[FrameFacts]) -> str:

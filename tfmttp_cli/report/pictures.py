@@ -10,16 +10,20 @@ import cv2
 import numpy as np
 
 _THUMBNAIL_SIDE = 384
-_MOST_BYTES = 44_000  # with base64, the 130 pictures of a full report stay under 8 MB
+_MOST_BYTES = 35_000  # with base64, the 162 pictures of a full report stay under 8 MB
 _LOSSLESS_PIXELS = 10_000  # tiny frames are shown enlarged, where JPEG's blocks would show
 _JPEG_QUALITIES = (88, 65, 40, 20, 5)
+
+
+def thinning(shape: tuple[int, ...]) -> int:
+    """The step between the pixels that a thumbnail needs. Averaging more than three would show no better."""
+    return max(1, min(max(shape[:2]) // (3 * _THUMBNAIL_SIDE), *shape[:2]))
 
 
 def thumbnail(image: np.ndarray) -> np.ndarray:
     """A small float32 copy of a (height, width[, channels]) image, with at most three channels."""
     image = np.atleast_3d(image)[..., :3]
-    # Averaging more than about three pixels each way would cost time and show no better.
-    step = max(1, min(max(image.shape[:2]) // (3 * _THUMBNAIL_SIDE), *image.shape[:2]))
+    step = thinning(image.shape)
     small = image[::step, ::step].astype(np.float32, order="C")
     factor = _THUMBNAIL_SIDE / max(small.shape[:2])
     if factor >= 1:
@@ -63,6 +67,11 @@ class Window:
     def for_errors(self) -> Window:
         """Black is no error, and white is half the pictures' range."""
         return Window(0, (self.white - self.black) / 2)
+
+    def for_residuals(self) -> Window:
+        """Grey is zero, and the contrast is five times the pictures'."""
+        reach = (self.white - self.black) / 10
+        return Window(-reach, reach)
 
     def data_url(self, image: np.ndarray) -> str:
         # fmax also turns missing pixels black.

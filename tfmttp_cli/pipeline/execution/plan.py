@@ -7,9 +7,10 @@ from __future__ import annotations
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from pathlib import Path
 from typing import TypeVar
 
@@ -21,9 +22,13 @@ from ...options import Options
 from ...solver.geometry.groups import Size
 from ...solver.guides import guide_bytes, shrink_for
 from ...solver.running import evenly
-from ...solver.split.appearance import CROP_MARGIN, appearance_bytes
+from ...solver.split import blocks
+from ...solver.split.cosines import SIDE
+from ...solver.whole_frames.appearance import CROP_MARGIN, appearance_bytes
 from ..stages.tiles import Tile, cover
+from .job import Finding
 from .memory import MB, Need
+from .pieces import Chunk, Pieces, Span, Stretch, spans_of
 
 T = TypeVar("T")
 
@@ -36,12 +41,28 @@ CHUNK_BYTES = 32 * MB
 MOST_CHUNK = 64
 LEAST_CHUNKS = 16
 
+SPAN_FRAMES = 1024, 4096
+"""How many frames are denoised together: for large frames, and for small ones."""
+CUBE_VALUES = 12_000_000
+"""What one block holds of one channel, through one span."""
+LONGEST_BLOCK = 256
+SURVEY_FRAMES = 12, 64
+SURVEY_VALUES = 3_000_000
+SHARP_VALUES = 5_000_000
+"""Lanczos takes five times as long as cubic: a quarter of a second for this many values."""
+GROUP_FRAMES = 128
+"""Objects are followed through this many frames, to see whether they stay put."""
+
 _TINY_FRAME = 64 * 64
-_PREVIEW_PIXELS = 32 * 4 * 384**2
+_PREVIEW_PIXELS = 32 * 5 * 384**2
 
 
 def chunks(items: Sequence[T], length: int) -> list[Sequence[T]]:
     return [items[start : start + length] for start in range(0, len(items), length)]
+
+
+def _series(written: Sequence[Chunk]) -> list[list[Chunk]]:
+    return [list(alike) for _, alike in groupby(written, lambda chunk: chunk.findings[0].status)]
 
 
 @dataclass(frozen=True)
@@ -104,8 +125,61 @@ class Plan:
     def tracking_chunks(self, frames: Sequence[T]) -> list[Sequence[T]]:
         return chunks(frames, self._tracking_length())
 
-    def writing_chunks(self, frames: Sequence[T], size: Size) -> list[Sequence[T]]:
-        return chunks(frames, self._chunk_length(self._floats(size)))
+    def writing_chunks(
+        self,
+        findings: Sequence[Finding],
+        size: Size,
+        previews: Mapping[Frame, int],
+        sample: Sequence[Finding],
+    ) -> list[Chunk]:
+        """The good frames in their order, and then those that failed. No chunk has both."""
+        sampled = {finding.frame: place for place, finding in enumerate(sample)}
+        made: list[Chunk] = []
+        for status in ("ok", "failed"):
+            alike = [finding for finding in findings if finding.status == status]
+            for some in chunks(alike, self._chunk_length(self._floats(size))):
+                start, frames = made[-1].stop if made else 0, [finding.frame for finding in some]
+                places = ({f: known[f] for f in frames if f in known} for known in (previews, sampled))
+                made.append(Chunk(len(made), start, start + len(some), some, *places))
+        return made
+
+    def pieces(self, size: Size) -> Pieces:
+        count = min(len(self.frames), self._longest_span(size))
+        side = min(math.isqrt(CUBE_VALUES // count) - SIDE, LONGEST_BLOCK)
+        # A larger picture has larger objects, and more pixels to spare.
+        shrink = max(min(round((math.prod(size) / 100**2) ** (1 / 3)), min(size) // SIDE), 1)
+        sharp = len(self.frames) * self.channels * math.prod(size) <= SHARP_VALUES
+        return Pieces(size, blocks.cover(size, side), shrink, sharp)
+
+    def _longest_span(self, size: Size) -> int:
+        return min(max(SPAN_FRAMES[0] * 512**2 // math.prod(size), SPAN_FRAMES[0]), SPAN_FRAMES[1])
+
+    def _span_length(self, pieces: Pieces) -> int:
+        """A saved model's blocks may be larger than this many frames would get."""
+        return min(self._longest_span(pieces.size), max(CUBE_VALUES // pieces.largest, GROUP_FRAMES))
+
+    def spans(self, written: Sequence[Chunk], pieces: Pieces) -> list[Span]:
+        """With no good frame, a poor split is of more use than none."""
+        made: list[Span] = []
+        for series in _series(written):
+            made += spans_of(series[0].start, series[-1].stop, self._span_length(pieces), not made, len(made))
+        return made
+
+    def _guide_values(self, pieces: Pieces) -> int:
+        return self.channels * math.prod(side // pieces.shrink for side in pieces.size)
+
+    def survey_count(self, pieces: Pieces) -> int:
+        count = min(max(SURVEY_VALUES // self._guide_values(pieces), SURVEY_FRAMES[0]), SURVEY_FRAMES[1])
+        return min(count, len(self.frames))
+
+    def _group_chunks(self, pieces: Pieces) -> int:
+        frames = min(GROUP_FRAMES, 4 * SURVEY_VALUES // self._guide_values(pieces))
+        return max(frames // self._chunk_length(self._floats(pieces.size)), 1)
+
+    def groups(self, written: Sequence[Chunk], pieces: Pieces) -> list[Stretch]:
+        """The runs of chunks whose objects one task marks."""
+        runs = [some for series in _series(written) for some in chunks(series, self._group_chunks(pieces))]
+        return [Stretch(number, some[0].start, some[-1].stop) for number, some in enumerate(runs)]
 
     def strips(self, size: Size) -> list[slice]:
         """Runs of output pixels whose mean and median can be taken at once."""
@@ -158,24 +232,66 @@ class Plan:
         copies = 1 if self.options.method == "tfm-ttp" else 3  # a rival has its multipliers and full SVDs
         return Need(task=copies * self._fitting_bytes(tiles) + crops, thread=8 * crop)
 
-    def writing(self, size: Size, tiles: Sequence[Tile]) -> Need:
-        """With no `tiles`, nothing is decomposed."""
+    def writing(self, size: Size, tiles: Sequence[Tile], pieces: Pieces | None = None) -> Need:
+        """With `tiles`, the frames are split as they go. With `pieces`, they are kept to be split later."""
         thread = self._decoding + resampling_bytes(self.frames, size)
         averaged = {"mean", "median"} & set(self.options.outputs)
         task = (2 * self._chunk_length(self._floats(size)) + 1) * self._floats(size) if averaged else 0
+        if pieces:
+            halo = pieces.stretches[-1].stop / math.prod(size)
+            task += int((4 + 2 * halo) * self._chunk_bytes(size))
+            thread += 2 * self._floats(self._largest) + 16 * max(math.prod(self._largest), math.prod(size))
         if not tiles:
             return Need(task=task, thread=thread)
-        model, splitting = self._fitting_bytes(tiles) // 2, 20 * self._crop_bytes(tiles)
+        model, splitting = (
+            self._fitting_bytes(tiles) // 2,
+            20 * self._crop_bytes(tiles) + 2 * self._floats(size),
+        )
         if len(tiles) == 1:
             return Need(shared=model, task=task, thread=thread + splitting)
         return Need(task=task + model, thread=thread + splitting)
+
+    @cached_property
+    def _stored_value(self) -> int:
+        dtypes = {np.dtype(frame.dtype) for frame in self.frames}
+        return max(4 if dtype.kind == "f" else min(dtype.itemsize, 4) for dtype in dtypes)
+
+    def _chunk_bytes(self, size: Size) -> int:
+        """A chunk as the split stores it, with a byte a pixel for its flags."""
+        value = self._stored_value
+        return self._chunk_length(self._floats(size)) * math.prod(size) * (value * self.channels + 1)
+
+    def _survey_bytes(self, pieces: Pieces) -> int:
+        return 4 * self._guide_values(pieces) * (12 + self.survey_count(pieces) // 2)
+
+    def surveying(self, pieces: Pieces) -> Need:
+        guides = 4 * self.survey_count(pieces) * self._guide_values(pieces)
+        return Need(task=12 * guides + 3 * self._survey_bytes(pieces) + 30 * MB)
+
+    def marking(self, pieces: Pieces) -> Need:
+        frames = min(
+            self._group_chunks(pieces) * self._chunk_length(self._floats(pieces.size)), len(self.frames)
+        )
+        guide = 4 * self._guide_values(pieces)
+        return Need(
+            shared=2 * self._survey_bytes(pieces), task=6 * frames * guide, thread=20 * MB + 8 * guide
+        )
+
+    def denoising(self, pieces: Pieces) -> Need:
+        count = min(len(self.frames), self._span_length(pieces))
+        cube = 4 * pieces.largest * (count * (2 * self.channels + 5) + 80)
+        return Need(shared=2 * self._survey_bytes(pieces), task=cube + 12 * 4 * SIDE**2 * count + 8 * MB)
+
+    def assembling(self, pieces: Pieces) -> Need:
+        thread = self._decoding + 4 * self._floats(pieces.size)
+        return Need(shared=self._survey_bytes(pieces), task=3 * self._chunk_bytes(pieces.size), thread=thread)
 
     def averaging(self, size: Size) -> Need:
         return Need(task=4 * min(CHUNK_BYTES, max(len(self.frames), 4) * self._floats(size)))
 
     def finishing(self, size: Size) -> Need:
         outputs = self.options.outputs
-        previews = min(_PREVIEW_PIXELS, 4 * len(self.frames) * math.prod(self._largest)) * 4 * self.channels
+        previews = min(_PREVIEW_PIXELS, 5 * len(self.frames) * math.prod(self._largest)) * 4 * self.channels
         averages = 4 * self._floats(size) if {"mean", "median"} & set(outputs) else 0
         return Need(shared=averages + (2 * previews if "report" in outputs else 0))
 

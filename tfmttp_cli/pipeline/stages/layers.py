@@ -1,40 +1,28 @@
-"""The fourth stage: resample and split each frame, and write its layers."""
+"""Resample each frame and write what needs no other frame; keep what the split and the averages need."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
 
 import numpy as np
 
 from ...errors import TfmttpError
 from ...files.frames import Frame, Picture
-from ...files.metadata import Metadata
-from ...files.store import Arrays
 from ...files.writing import cast
 from ...solver.geometry.groups import Size
 from ...solver.geometry.warp import resample
+from ...solver.split.audit import Audit, audit_frame
 from ..execution.job import Finding, Job
+from ..execution.pieces import Chunk, Pieces
 from ..execution.plan import Plan
 from ..execution.threads import Crew, Workers
 from .averages import chunk_share
-from .split import split_frame
+from .parts import Sink, preview_key, thumbnails, write_parts
 from .tiles import Tile
-
-
-class Sink(Protocol):
-    """A layer on disk, or the library's array."""
-
-    def write(
-        self,
-        frame: Frame,
-        values: np.ndarray,
-        metadata: Metadata | None = None,
-        real: np.ndarray | None = None,
-        fill: float = 0,
-    ) -> None: ...
+from .views import View, keep_views, stored_type, view_of
+from .whole_frames import split_frame
 
 
 @dataclass(frozen=True)
@@ -42,65 +30,70 @@ class Target:
     size: Size
     sinks: Mapping[str, Sink]
     tiles: Sequence[Tile]
-    """Empty if no layer needs the frames split."""
+    """Of a fit to whole frames, if the frames are to be split against one."""
+    pieces: Pieces | None = None
+    """If the frames are to be kept for the default split."""
 
 
-@dataclass(frozen=True, slots=True)
-class Order:
-    """What to do with one frame."""
+@dataclass(frozen=True)
+class _Kept:
+    """What its chunk needs of a frame."""
 
-    finding: Finding
-    member: int | None
-    """Its place in the appearance fit, if it had one."""
-    preview: int | None
-    """Its place in the report, if that pictures it."""
+    image: np.ndarray | None = None
+    view: View | None = None
+    audit: Audit | None = None
 
 
 def write_layers(
-    job: Job, plan: Plan, workers: Workers, target: Target, orders: Sequence[Order]
+    job: Job, plan: Plan, workers: Workers, target: Target, chunks: Sequence[Chunk]
 ) -> list[str]:
     """Returns the keys of the entries that hold each chunk's share of the averages."""
-    chunks = {
-        f"written-{index}": chunk for index, chunk in enumerate(plan.writing_chunks(orders, target.size))
-    }
     tasks = [
-        partial(_write_chunk, job, target, key, chunk)
-        for key, chunk in chunks.items()
-        if key not in job.store
+        partial(_write_chunk, job, target, chunk) for chunk in chunks if chunk.key("written") not in job.store
     ]
-    workers.run("Writing", tasks, plan.writing(target.size, target.tiles))
+    need = plan.writing(target.size, target.tiles, target.pieces)
+    workers.run("Resampling" if target.pieces else "Writing", tasks, need)
     job.release()
-    return [key for key, chunk in chunks.items() if any(order.finding.status == "ok" for order in chunk)]
+    return [chunk.key("written") for chunk in chunks if chunk.findings[0].status == "ok"]
 
 
-def preview_key(index: int) -> str:
-    return f"preview-{index}"
+def _write_chunk(job: Job, target: Target, chunk: Chunk, crew: Crew) -> None:
+    kept = list(crew.map(partial(_write_frame, job, target, chunk), chunk.findings))
+    if target.pieces:
+        keep_views(job, target.pieces, chunk, [each.view for each in kept if each.view])
+    if target.tiles:
+        job.store.put(
+            chunk.key("assembled"), Audit.total(each.audit for each in kept if each.audit).to_arrays()
+        )
+    images = [each.image for each in kept if each.image is not None]
+    job.store.put(chunk.key("written"), chunk_share(images, job.options.outputs))
 
 
-def _write_chunk(job: Job, target: Target, key: str, orders: Sequence[Order], crew: Crew) -> None:
-    images = [image for image in crew.map(partial(_write_frame, job, target), orders) if image is not None]
-    job.store.put(key, chunk_share(images, job.options.outputs))
-
-
-def _write_frame(job: Job, target: Target, order: Order) -> np.ndarray | None:
-    """Returns the aligned image if the averages need it."""
-    finding, options = order.finding, job.options
+def _write_frame(job: Job, target: Target, chunk: Chunk, finding: Finding) -> _Kept:
+    options, preview = job.options, chunk.previews.get(finding.frame)
     picture = job.read(finding.frame)
     if job.pictures is None and picture.sha256() != finding.sha256:
         raise TfmttpError(f"{finding.frame.label} changed during the run. Run again once it is complete.")
-    previews = _write_split(job, target, picture, order) if target.tiles else {}
-    averaged = finding.status == "ok" and not {"mean", "median"}.isdisjoint(options.outputs)
-    needs_image = averaged or order.preview is not None
-    if not needs_image and {"aligned", "mask"}.isdisjoint(target.sinks):
-        return None
     aligned = write_aligned(
         target, finding.frame, picture, finding.matrix, options.interpolation, options.fill
     )
-    image = job.units.to_image(aligned) if needs_image else None
-    if image is not None and order.preview is not None:
-        previews |= _thumbnails(input=job.units.to_image(picture), aligned=image)
-        job.store.put(preview_key(order.preview), previews)
-    return image if averaged else None
+    if preview is not None:
+        images = {"input": _for_preview(job, picture), "aligned": _for_preview(job, aligned)}
+        job.store.put(preview_key(preview, "frame"), thumbnails(images))
+    averaged = finding.status == "ok" and not {"mean", "median"}.isdisjoint(options.outputs)
+    return _Kept(
+        job.units.to_image(aligned) if averaged else None,
+        view_of(job, picture, aligned, finding, target.pieces.sharp) if target.pieces else None,
+        _write_split(job, target, chunk, finding, picture, aligned) if target.tiles else None,
+    )
+
+
+def _for_preview(job: Job, picture: Picture) -> np.ndarray:
+    from ...report import thinning
+
+    step = thinning(picture.pixels.shape)
+    missing = None if picture.missing is None else picture.missing[::step, ::step]
+    return job.units.to_image(Picture(picture.colour[::step, ::step], missing))
 
 
 def write_aligned(
@@ -117,19 +110,17 @@ def write_aligned(
     return Picture(pixels, ~real, picture.alpha)
 
 
-def _write_split(job: Job, target: Target, picture: Picture, order: Order) -> Arrays:
-    """Returns the previews of the two layers, if they are wanted."""
-    frame = order.finding.frame
-    denoised, sparse = split_frame(job, target.tiles, picture, order.finding, order.member)
-    if job.options.sparse == "magnitude":
-        np.abs(sparse, out=sparse)
-    for name, image in (("denoised", denoised), ("sparse", sparse)):
-        if name in target.sinks:
-            target.sinks[name].write(frame, job.units.from_image(image, frame), picture.metadata)
-    return {} if order.preview is None else _thumbnails(denoised=denoised, sparse=np.abs(sparse, out=sparse))
-
-
-def _thumbnails(**images: np.ndarray) -> Arrays:
-    from ...report import thumbnail
-
-    return {name: thumbnail(image) for name, image in images.items()}
+def _write_split(
+    job: Job, target: Target, chunk: Chunk, finding: Finding, picture: Picture, aligned: Picture
+) -> Audit:
+    frame = finding.frame
+    denoised, sparse = split_frame(job, target.tiles, picture, finding, chunk.sampled.get(frame))
+    residual = job.units.to_image(aligned)
+    residual -= cast(denoised, stored_type(job.units))
+    residual -= sparse
+    real = np.isfinite(residual).all(axis=2)
+    residual[~real] = 0
+    audit = audit_frame(denoised, sparse, residual, real)
+    parts = {"denoised": denoised, "sparse": sparse, "residual": residual}
+    write_parts(job, target.sinks, frame, picture.metadata, parts, chunk.previews.get(frame))
+    return audit

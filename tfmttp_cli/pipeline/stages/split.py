@@ -1,113 +1,158 @@
-"""The third stage: fit what a sample of the aligned frames looks like, tile by tile; then split any frame."""
+"""The split of the resampled frames: noise and background, then objects, then L block by block."""
 
 from __future__ import annotations
 
-import statistics
-from collections.abc import Sequence
-from functools import partial
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
 from itertools import zip_longest
+from typing import TypeVar
 
+import cv2
 import numpy as np
 
-from ...files.frames import Picture
-from ...files.store import pack, unpack
-from ...files.transforms import plain_fit, read_fit
+from ...files.store import Arrays
 from ...fit import Fit
-from ...solver.paper.unitary import without_frames
-from ...solver.split.appearance import CROP_MARGIN, Appearance, Placed, fit_appearance, split
-from ..execution.job import Finding, Job
+from ...solver.paper.parameters import choose_constants, summarise
+from ...solver.split.choice import choose_errors
+from ...solver.split.cosines import SIDE
+from ..execution.job import Job
+from ..execution.pieces import Chunk, Pieces, Span, Stretch
 from ..execution.plan import Plan
-from ..execution.threads import Crew, Workers
-from .tiles import Tile
+from ..execution.threads import Workers
+from .assembly import Assembly, Window, assemble_chunk
+from .denoising import Cube, denoise_cube, denoised_key
+from .parts import Sink
+from .survey import SURVEY, Survey, mark_objects, survey_sample
+
+T = TypeVar("T", bound=Stretch)
+
+_TRACED_PLACES = 4
 
 
-def tile_key(index: int) -> str:
-    return f"tile-{index}"
+@dataclass(frozen=True)
+class Split:
+    errors: str
+    """objects or pixels."""
+    energies: np.ndarray
+    """Of the objects that pass and of those that stay put, from which `auto` chose."""
+    fit: Fit
+    places: Sequence[Window]
+    """The most active ones."""
 
 
-def fit_tiles(
-    job: Job, plan: Plan, workers: Workers, tiles: Sequence[Tile], members: Sequence[Finding]
-) -> Fit:
-    if (unitary := job.array("unitary")) is not None:
-        chosen = {finding.frame for finding in members}
-        kept = [index for index, frame in enumerate(plan.frames) if frame in chosen]
-        job.store.put("member-unitary", {"member-unitary": without_frames(unitary, kept)})
-    missing = {index: tile for index, tile in enumerate(tiles) if f"fit-{index}" not in job.store}
-    # A frame that is not kept is decoded once and cut up, not decoded again for every tile.
-    cut = job.pictures is None and len(tiles) > 1
-    if cut and missing:
-        cuts = [partial(_cut, job, missing, member, finding) for member, finding in enumerate(members)]
-        workers.run("Cutting", cuts, plan.cutting())
-    fits = [partial(_fit_tile, job, index, tile, members, cut) for index, tile in missing.items()]
-    workers.run("Decomposing", fits, plan.fitting(tiles))
-    for index in missing if cut else ():
-        for member in range(len(members)):
-            job.store.drop(f"crop-{index}-{member}")
-    return _merged([read_fit(unpack(job.store.get(f"fit-{index}")["fit"])) for index in range(len(tiles))])
-
-
-def _cut(job: Job, tiles: dict[int, Tile], member: int, finding: Finding, crew: Crew) -> None:
-    picture = job.read(finding.frame)
-    for index, tile in tiles.items():
-        crop = _crop(picture, finding, tile)
-        missing = {} if crop.missing is None else {"missing": crop.missing}
-        job.store.put(f"crop-{index}-{member}", {"pixels": crop.pixels, **missing})
-
-
-def _fit_tile(job: Job, index: int, tile: Tile, members: Sequence[Finding], cut: bool, crew: Crew) -> None:
-    def place(member: int, finding: Finding) -> Placed:
-        if cut:
-            arrays = job.store.get(f"crop-{index}-{member}")
-            crop = Picture(arrays["pixels"], arrays.get("missing"))
-        else:
-            crop = _crop(job.read(finding.frame), finding, tile)
-        return _placed(job, crop, finding, tile)
-
-    frames = list(crew.map(place, range(len(members)), members))
-    appearance = fit_appearance(frames, tile.size, job.options, job.array("member-unitary"), crew.map)
-    job.store.put(tile_key(index), appearance.to_arrays())
-    job.store.put(f"fit-{index}", {"fit": pack(plain_fit(appearance.fit))})
-
-
-def split_frame(
-    job: Job, tiles: Sequence[Tile], picture: Picture, finding: Finding, member: int | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """A frame's denoised image and its signed sparse errors, on the output grid."""
-
-    def split_tile(tile: Tile, appearance: Appearance) -> tuple[np.ndarray, np.ndarray]:
-        return split(
-            appearance, _placed(job, _crop(picture, finding, tile), finding, tile), job.options, member
+def split_batch(
+    job: Job,
+    plan: Plan,
+    workers: Workers,
+    pieces: Pieces,
+    chunks: Sequence[Chunk],
+    sinks: Mapping[str, Sink],
+    earlier: np.ndarray | None,
+    saving: bool,
+) -> Split:
+    """`earlier` holds a saved model's `energies`. With `saving`, the store gets all that a model needs."""
+    if SURVEY not in job.store:
+        sampled = sum(len(chunk.sampled) for chunk in chunks)
+        workers.run(
+            "Surveying", [partial(survey_sample, job, sampled, pieces.shrink)], plan.surveying(pieces)
         )
+    survey = Survey.from_arrays(job.store.get(SURVEY))
+    spans, groups = plan.spans(chunks, pieces), plan.groups(chunks, pieces)
 
-    if len(tiles) == 1:
-        return split_tile(tiles[0], job.shared(tile_key(0), Appearance.from_arrays))
-    shape = (*tiles[0].whole[::-1], job.units.channels)
-    layers = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
-    for index, tile in enumerate(tiles):
-        parts = split_tile(tile, Appearance.from_arrays(job.store.get(tile_key(index))))
-        weights = tile.weights()
-        for layer, part in zip(layers, parts, strict=True):
-            layer[tile.window] += weights * part
-    return layers
-
-
-def _crop(picture: Picture, finding: Finding, tile: Tile) -> Picture:
-    window, _ = tile.source(finding.matrix, finding.frame.size, CROP_MARGIN)
-    return Picture(picture.colour[window], None if picture.missing is None else picture.missing[window])
-
-
-def _placed(job: Job, crop: Picture, finding: Finding, tile: Tile) -> Placed:
-    assert finding.stats is not None
-    _, matrix = tile.source(finding.matrix, finding.frame.size, CROP_MARGIN)
-    return Placed(job.units.to_image(crop), matrix, finding.stats)
-
-
-def _merged(fits: Sequence[Fit]) -> Fit:
-    """The middle λ and ρ of the tiles, and the highest rank of each slice."""
-    return Fit(
-        lambda_=statistics.median(fit.lambda_ for fit in fits),
-        p=fits[0].p,
-        rho=tuple(map(statistics.median, zip(*(fit.rho for fit in fits), strict=True))),
-        multi_rank=tuple(map(max, zip_longest(*(fit.multi_rank for fit in fits), fillvalue=0))),
-        converged=all(fit.converged for fit in fits),
+    marks = [
+        partial(mark_objects, job, group, [chunk.bare for chunk in _meeting(group, chunks)])
+        for group in groups
+        if group.key("marked") not in job.store
+    ]
+    workers.run("Marking", marks, plan.marking(pieces))
+    good = [group for group in groups if _meeting(group, spans)[0].good]
+    energies, activity = _activity(job, good)
+    energies = energies if earlier is None else energies + earlier
+    errors = (
+        choose_errors(survey.background, energies) if job.options.errors == "auto" else job.options.errors
     )
+
+    cubes = _cubes(pieces, spans, chunks, groups, errors == "objects", saving)
+    tasks = [partial(denoise_cube, job, c) for c in cubes if denoised_key(c.span, c.index) not in job.store]
+    workers.run("Denoising", tasks, plan.denoising(pieces))
+    for chunk in chunks:
+        job.store.drop(chunk.key("blocks"))
+        job.store.drop(chunk.key("guides"))
+
+    assembly = Assembly(pieces.blocks, sinks, errors == "objects", _most_active(activity, pieces.shrink))
+    tasks = [
+        partial(assemble_chunk, job, assembly, chunk, _meeting(chunk, spans))
+        for chunk in chunks
+        if chunk.key("assembled") not in job.store
+    ]
+    workers.run("Writing", tasks, plan.assembling(pieces))
+    job.release()
+    return Split(errors, energies, _fit(job, survey, chunks, cubes), assembly.places)
+
+
+def _meeting(frames: Stretch, others: Sequence[T]) -> Sequence[T]:
+    """The `others`, which are in order, that share a frame with `frames`."""
+    first = bisect_right(others, frames.start, key=lambda other: other.stop)
+    return others[first : bisect_left(others, frames.stop, key=lambda other: other.start)]
+
+
+def _activity(job: Job, groups: Sequence[Stretch]) -> tuple[np.ndarray, np.ndarray]:
+    def merged(first: Arrays, second: Arrays) -> Arrays:
+        return {
+            "energies": first["energies"] + second["energies"],
+            "activity": np.maximum(first["activity"], second["activity"]),
+        }
+
+    found = reduce(merged, (job.store.get(group.key("activity")) for group in groups))
+    return found["energies"], found["activity"]
+
+
+def _cubes(
+    pieces: Pieces,
+    spans: Sequence[Span],
+    chunks: Sequence[Chunk],
+    groups: Sequence[Stretch],
+    without_objects: bool,
+    saving: bool,
+) -> list[Cube]:
+    last = [span for span in spans if span.good][-1]  # later frames will follow on from it
+    cubes = []
+    for span in spans:
+        inputs = ([chunk.bare for chunk in _meeting(span, chunks)], _meeting(span, groups))
+        settings = pieces.shrink, without_objects and span.good, saving and span is last
+        for index, (block, stretch) in enumerate(zip(pieces.blocks, pieces.stretches, strict=True)):
+            cubes.append(Cube(index, block, stretch, span, inputs[0], inputs[1], *settings))
+    return cubes
+
+
+def _most_active(activity: np.ndarray, shrink: int) -> list[Window]:
+    """Squares around the highest peaks that lie well apart, on the output grid."""
+    apart = max(max(activity.shape) // 8, 3) | 1
+    peaks = np.flatnonzero(
+        (activity == cv2.dilate(activity, np.ones((apart, apart), np.uint8))) & (activity > 0)
+    )
+    peaks = peaks[np.argsort(-activity.ravel()[peaks], kind="stable")[:_TRACED_PLACES]]
+    return [
+        (
+            slice(max(row - 1, 0) * shrink, (row + 2) * shrink),
+            slice(max(column - 1, 0) * shrink, (column + 2) * shrink),
+        )
+        for row, column in (divmod(peak, activity.shape[1]) for peak in peaks.tolist())
+    ]
+
+
+def _fit(job: Job, survey: Survey, chunks: Sequence[Chunk], cubes: Sequence[Cube]) -> Fit:
+    """λ and ρ are what the noise implies for a tile's slice, in the units of a frame of unit norm."""
+    norms = [finding.stats.norm for chunk in chunks for finding in chunk.findings if finding.stats]
+    noise = math.sqrt(np.median([np.median(each.variances) for each in survey.noises]))
+    constants = choose_constants(job.options, None, noise / (np.median(norms) or 1), (SIDE, SIDE), 1)
+    ranks = (
+        job.store.get_rows(denoised_key(cube.span, cube.index), "ranks", slice(None)).tolist()
+        for cube in cubes
+        if cube.span.good
+    )
+    highest = np.trim_zeros([max(each) for each in zip_longest(*ranks, fillvalue=0)], "b")
+    return summarise(constants, 1, tuple(highest), True)

@@ -1,1 +1,4 @@
-"""The default way from aligned frames to L and S: the pilot, Algorithm 2 and the refit."""
+"""The default split of aligned frames into L and S: noise, then errors, then a low rank for each tile.
+
+docs/split.md tells the story, and pipeline/stages/split.py runs it.
+"""

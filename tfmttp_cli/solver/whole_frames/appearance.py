@@ -18,8 +18,9 @@ from ..paper.parameters import CUTOFF_IN_SIGMAS, given_lambda, noise_of_lambda
 from ..paper.prox import lp_prox, lp_weight
 from ..paper.unitary import fixed_unitary
 from ..running import Run
+from ..split.stacks import pooled_energy, usual_energies
 from .decomposition import decompose
-from .patches import find_patches, pooled_cover, pooled_energy, usual_energies
+from .patches import POOLING, find_patches
 
 if TYPE_CHECKING:
     from ...options import Options
@@ -162,7 +163,6 @@ def split(
     rows = appearance.slices.reshape(len(appearance.slices), appearance.slices.shape[1] * height * width)
     view, trust = _view(frame, (width, height), options, "cubic")
     view -= np.float32(appearance.offset)
-    cover = pooled_cover(trust[None], len(view))
     given = options.lambda_ is not None or options.a is not None
     noise = (
         noise_of_lambda(appearance.fit.lambda_, options.p) * frame.stats.norm
@@ -171,12 +171,12 @@ def split(
     )
 
     def errors(low_rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        energy = pooled_energy((view - low_rank)[None], trust[None], cover)
+        energy = pooled_energy((view - low_rank)[None], trust[None], POOLING)
         if noise is not None:
             usual = np.full_like(trust, noise**2)
         else:
             usual = max(usual_energies(energy, trust[None])[0], appearance.noise**2) * appearance.roughness
-        return find_patches(energy, usual)[0], np.sqrt(usual)
+        return find_patches(energy[0], usual), np.sqrt(usual)
 
     if member is None:
         coefficients = _regress(appearance, view, trust, lambda low_rank: errors(low_rank)[0])
@@ -191,7 +191,9 @@ def split(
         support = (np.abs(residual) > CUTOFF_IN_SIGMAS * deviation) | (
             (trust < 0.9995) & (np.abs(aligned - view) > deviation)
         )
-        sparse = residual * ((support | patches if options.pooling else support) & real)
+        if options.pooling and options.errors != "pixels":
+            support |= patches
+        sparse = residual * (support & real)
     else:
         deviation = np.maximum(deviation, np.float32(1e-30))
         sparse = (

@@ -12,12 +12,11 @@ from ..paper.parameters import CUTOFF_IN_SIGMAS, noise_of_lambda, summarise
 from ..paper.problem import Problem
 from ..paper.rank import noise_edge
 from ..paper.tensor import from_transformed, to_transformed
-from ..paper.tfm_ttp import QUIETEST_NOISE, TfmTtp, white_noise
+from ..paper.tfm_ttp import TfmTtp, white_noise
 from ..paper.unitary import data_unitary
 from ..running import Run
 from .pilot import run_pilot
 from .refit import refit
-from .tones import tone_changes
 
 if TYPE_CHECKING:
     from ...options import Options
@@ -50,12 +49,9 @@ def decompose(
         return _by_rival(_still_problem(stack, trust > 0.5, unit), roughness, unitary, options)
     method, live = TfmTtp(options, unitary, lambda_, run), None
     free_rank = unitary is None and not (options.rank or options.rho) and options.rank_rule == "noise"
-    tones = tone_changes(stack, trust) if free_rank and options.refit and not options.components else None
-    if tones is not None:
-        stack -= tones
     if options.pooling:
         given = lambda_ and noise_of_lambda(lambda_, options.p) * unit
-        pilot = run_pilot(stack, trust, options.components, QUIETEST_NOISE / stack[0].size ** 0.5, given, run)
+        pilot = run_pilot(stack, trust, options, given)
         problem, noise, roughness = (
             _still_problem(pilot.filled, pilot.known, unit),
             pilot.noise,
@@ -85,9 +81,6 @@ def decompose(
     rows, slices = factors.rows, factors.slices()
     if np.iscomplexobj(rows):
         rows, slices = np.concatenate([rows.real, rows.imag]), np.concatenate([slices.real, slices.imag])
-    if tones is not None:
-        rows = np.concatenate([rows, np.eye(len(stack))])
-        slices = np.concatenate([slices, tones.reshape(problem.frames.shape)])
     fit = summarise(constants, unit, factors.multi_rank, state.converged)
     return Decomposition(rows, slices, noise, roughness, fit, tuple(method.history))
 

@@ -1,0 +1,52 @@
+"""Writing a frame's `denoised`, `sparse` and `residual`, however they were found."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Protocol
+
+import numpy as np
+
+from ...files.frames import Frame
+from ...files.metadata import Metadata
+from ...files.store import Arrays
+from ..execution.job import Job
+
+PARTS = ("denoised", "sparse", "residual")
+
+
+class Sink(Protocol):
+    """A layer on disk, or the library's array."""
+
+    def write(
+        self,
+        frame: Frame,
+        values: np.ndarray,
+        metadata: Metadata | None = None,
+        real: np.ndarray | None = None,
+        fill: float = 0,
+    ) -> None: ...
+
+
+def write_parts(
+    job: Job, sinks: Mapping[str, Sink], frame: Frame, metadata: Metadata, parts: Arrays, preview: int | None
+) -> None:
+    """The `parts` are (height, width, channels) in the batch's units. `sparse` is signed, and is used up."""
+    if job.options.sparse == "magnitude":
+        np.abs(parts["sparse"], out=parts["sparse"])
+    for name in PARTS:
+        if name in sinks:
+            sinks[name].write(frame, job.units.from_image(parts[name], frame), metadata)
+    if preview is not None:
+        np.abs(parts["sparse"], out=parts["sparse"])
+        job.store.put(preview_key(preview, "parts"), thumbnails(parts))
+
+
+def preview_key(index: int, what: str) -> str:
+    return f"preview-{what}-{index}"
+
+
+def thumbnails(images: Arrays) -> Arrays:
+    from ...report import thumbnail
+
+    return {name: thumbnail(image) for name, image in images.items()}

@@ -1,0 +1,75 @@
+"""The noise and the background of a batch, from a sample; and the objects in every one of its frames."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...files.store import Arrays
+from ...solver.split.background import Background, Sighting, fit_background
+from ...solver.split.choice import weigh_objects
+from ...solver.split.noise import Noise, measure_noise
+from ...solver.split.stacks import pooled
+from ..execution.job import Job
+from ..execution.pieces import Stretch
+from ..execution.threads import Crew
+from .views import sample_key
+
+SURVEY = "survey"
+"""Its key in the store."""
+_BATCH_VALUES = 400_000
+
+
+@dataclass(frozen=True)
+class Survey:
+    noises: Sequence[Noise]
+    """Of each channel."""
+    background: Background
+
+    def to_arrays(self) -> Arrays:
+        named = (
+            {f"{name}-{channel}": array for name, array in vars(noise).items()}
+            for channel, noise in enumerate(self.noises)
+        )
+        return self.background.to_arrays() | {name: array for each in named for name, array in each.items()}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> Survey:
+        background = Background.from_arrays(arrays)
+        noises = [
+            Noise(*(arrays[f"{name}-{channel}"] for name in ("levels", "variances", "spectrum")))
+            for channel in range(len(background.mixing))
+        ]
+        return cls(noises, background)
+
+
+def survey_sample(job: Job, count: int, shrink: int, crew: Crew) -> None:
+    sample = [job.store.get(sample_key(index)) for index in range(count)]
+    guides, trust, squares, seen = (
+        np.array([each[name] for each in sample]) for name in ("guide", "trust", "squares", "seen")
+    )
+    noises = [measure_noise(squares[:, :, channel], seen) for channel in range(job.units.channels)]
+    del sample
+    job.store.put(SURVEY, Survey(noises, fit_background(guides, trust, noises, shrink)).to_arrays())
+
+
+def mark_objects(job: Job, group: Stretch, chunks: Sequence[Stretch], crew: Crew) -> None:
+    """Holds a `group` of frames, which is made of `chunks`, against the background."""
+    background = job.shared(SURVEY, Survey.from_arrays).background
+    stored = [job.store.get(chunk.key("guides")) for chunk in chunks]
+    guides, trust = (np.concatenate([each.pop(name) for each in stored]) for name in ("guides", "trust"))
+    length = max(_BATCH_VALUES // guides[0].size, 1)
+    batches = [slice(start, start + length) for start in range(0, len(guides), length)]
+    parts = list(crew.map(lambda batch: vars(background.sight(guides[batch], trust[batch])), batches))
+    sighting = Sighting(
+        **{name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
+    )
+    activity = np.square(pooled(sighting.residual)).max(axis=0)
+    job.store.put(
+        group.key("activity"), {"activity": activity, "energies": weigh_objects(sighting, background)}
+    )
+    # Rows come first, so that a block can read just its own.
+    objects = np.packbits(np.moveaxis(sighting.objects, 0, -1), axis=-1)
+    job.store.put(group.key("marked"), {"coefficients": sighting.coefficients, "objects": objects})

@@ -1,0 +1,74 @@
+"""`errors: auto`: whether what comes and goes in a batch is in its way, or is what it was recorded for."""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+
+from ..running import evenly
+from .background import Background, Sighting
+from .stacks import pooled
+
+_MOST_FRAMES, _MOST_OBJECTS = 24, 3  # the boldest objects of each frame speak for the others
+_POOLED = 0.2  # what pooling leaves of the energy of resampled noise
+_AROUND = np.ones((3, 3), np.uint8)
+_TEXTURE_NOISE = 4  # two frames' noise, each doubled by the photons of a flash
+_ECHO = 0.25  # a frame shows an object again if it has this share of its height
+_SAME_SHAPE = 0.7  # a fading flash keeps a squared correlation above 0.8; a sliding thing falls to about 0.5
+_MOST_UNREST = 0.17  # halfway, as a ratio, between a busy road (0.08) and a field of crawling cells (0.36)
+
+
+def weigh_objects(sighting: Sighting, background: Background) -> np.ndarray:
+    """The energy of the objects in consecutive frames: of those that pass, and of those that stay put."""
+    residual, energies = pooled(sighting.residual), np.zeros(2)
+    noise = _POOLED * background.tolerance.noise
+    for index in evenly(np.flatnonzero(sighting.objects.any(axis=(1, 2))).tolist(), _MOST_FRAMES):
+        sizes = np.abs(residual[index]) * sighting.objects[index]
+        for _ in range(_MOST_OBJECTS):
+            if not (peak := sizes.max()):
+                break
+            # Marks run together in a busy frame, so each thing is taken down to a share of its own height.
+            labels = cv2.connectedComponents((sizes > _ECHO * peak).view(np.uint8))[1]
+            body = (labels == labels.flat[sizes.argmax()]).view(np.uint8)
+            pixels = np.flatnonzero(cv2.dilate(body, _AROUND))
+            views = residual.reshape(len(residual), -1).take(pixels, axis=1)
+            inner = cv2.erode(body, _AROUND).take(pixels) > 0
+            stays = _stays_put(views, index, inner, float(noise.take(pixels).mean()))
+            energies[int(stays)] += np.square(sizes.take(pixels)).sum()
+            sizes.put(pixels, 0)
+    return energies
+
+
+def _stays_put(views: np.ndarray, index: int, inner: np.ndarray, noise_variance: float) -> bool:
+    """Whether the other frames that show an object show the same thing, only brighter or fainter.
+
+    `views` is (n, pixels) of the object and its rim, and `inner` tells the pixels well inside it.
+    """
+    own, noise = views[index], noise_variance * views.shape[1] + 1e-20
+    energies = np.maximum(np.square(views).sum(axis=1) - noise, noise)
+    heights = views @ own / energies[index]
+    echoes = heights > _ECHO
+    gaps = np.cumsum(~echoes)
+    echoes[index] = False
+    # At other times other cells may overlap it, so the frames of the same event say most.
+    event = echoes & (gaps == gaps[index])
+    if not (echoes := event if event.any() else echoes).any():
+        return False
+    same_outline = np.median((np.square(heights) * energies[index] / energies)[echoes]) > _SAME_SHAPE
+    same_texture = True
+    if inner.any():  # different things may fill one doorway
+        expected = np.outer(heights[echoes], own[inner])
+        misses = (views[echoes][:, inner] - expected).var(axis=1)
+        same_texture = np.median(misses - expected.var(axis=1)) < _TEXTURE_NOISE * noise_variance
+    # A scarf recurs in place too, but it is either there or not, and it seldom only adds light.
+    glows, fades = own.sum() > np.abs(own).sum() / 2, (heights[event] < 2 * _ECHO).any()
+    return bool(same_outline and same_texture and (glows or fades))
+
+
+def choose_errors(background: Background, energies: np.ndarray) -> str:
+    """`energies` is the sum of what `weigh_objects` gave.
+
+    Objects can be taken out whole only if there is a background behind them that some frames show.
+    """
+    passing, staying = energies
+    return "objects" if passing > staying and background.unrest < _MOST_UNREST else "pixels"

@@ -1,0 +1,57 @@
+"""Objects: the connected regions in which a frame differs from its background by more than is usual."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from .stacks import usual_energies
+
+# In multiples of the usual energy. What the background misses has long tails, so the bar for a core is high.
+_CORE = 48
+_EDGE = 6
+_NOISE_WEIGHT = 0.3  # noise has short tails, and so counts for less: a core is 3.8 σ, and an edge 1.3 σ
+_WORST_FRAME = 2  # a frame may fit this many times worse than most, before it is taken to be hidden
+_CLOSING = np.ones((3, 3), np.uint8)
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """The energy by which a clear frame may differ from its background. Maps are (height, width)."""
+
+    usual: float
+    """What most frames stay below at their median pixel."""
+    least: float
+    """What is too faint to matter, even if there is no noise."""
+    noise: np.ndarray
+    roughness: np.ndarray
+    """How many times its usual energy a frame has here: edges and leaves are restless."""
+    shading: np.ndarray
+    """What the background misses where the light changes much."""
+
+    def of_frames(self, energy: np.ndarray, trust: np.ndarray) -> np.ndarray:
+        """Each frame's usual energy, as (n, 1, 1)."""
+        return np.clip(usual_energies(energy, trust), self.usual, _WORST_FRAME * self.usual)[:, None, None]
+
+
+def find_objects(energy: np.ndarray, trust: np.ndarray, tolerance: Tolerance) -> np.ndarray:
+    """Hysteresis on (n, height, width) energies: a bold core takes its faint parts along."""
+
+    def bar(expected: np.ndarray) -> np.ndarray:
+        return np.maximum(expected - tolerance.noise, 0) + (_NOISE_WEIGHT * tolerance.noise + tolerance.least)
+
+    found = np.zeros(energy.shape, bool)
+    for mask, frame, usual in zip(found, energy, tolerance.of_frames(energy, trust), strict=True):
+        here = usual * tolerance.roughness + tolerance.shading
+        if (cores := frame > _CORE * bar(here)).any():
+            # A busy lane looks restless too, so an object's edge is held only halfway to that standard.
+            edges = frame > _EDGE * bar(np.sqrt(here) * np.sqrt(usual))
+            count, labels = cv2.connectedComponents(
+                cv2.morphologyEx((edges | cores).view(np.uint8), cv2.MORPH_CLOSE, _CLOSING)
+            )
+            has_core = np.zeros(count, bool)
+            has_core[labels[cores]] = True
+            mask[...] = has_core[labels.astype(np.intp)]
+    return found

@@ -1,0 +1,67 @@
+"""Errors of single pixels. Resampling would smear them, so they are found on the sensor's grid."""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+
+from ..geometry.warp import fill_holes
+from ..impulses import without_impulses
+
+_RING = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], np.uint8)
+_DOWN, _ACROSS = np.mgrid[-2:3, -2:3].reshape(2, -1)
+_DISTANCE = np.maximum(np.abs(_DOWN), np.abs(_ACROSS))
+_SAMPLE_ROWS = 32
+
+_RANGES = 1.5  # times the lower quartile of the range of eight neighbours, which is 2.3 σ
+_TAILS = 4  # times the 99th percentile: an exponential tail gets there once in 10⁸ pixels
+_SPREADS = 6  # times the median deviation of the pixels around, which is 0.67 σ
+_SPILL = 0.1  # what came through a lens lifts its neighbours by more than this share of its height
+
+
+def repaired(
+    plane: np.ndarray, known: np.ndarray, values: tuple[float, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """A float32 plane with its salt, pepper and spikes filled in, and where it had none of them.
+
+    `values` are those of the salt and the pepper, if the frame has any.
+    """
+    if values:
+        filled, sound = without_impulses(plane, known, values)
+        sound = sound | ~known
+    else:
+        filled, sound = fill_holes(plane, known), np.ones(plane.shape, bool)
+    rows, columns, levels = _spikes(filled)
+    if levels.size:
+        filled = filled.copy()
+        filled[rows, columns], sound[rows, columns] = levels, False
+    return filled, sound
+
+
+def _spikes(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Hot, dead and struck pixels: their rows and columns, and the level of their neighbours."""
+    height, width = plane.shape
+    if min(height, width) < 5:
+        return np.zeros(0, int), np.zeros(0, int), np.zeros(0, np.float32)
+    above, below = plane - cv2.dilate(plane, _RING), cv2.erode(plane, _RING) - plane
+    some = np.s_[:: max(height // _SAMPLE_ROWS, 1), :: max(width // 256, 1)]
+    ranges, hot, cold = (
+        np.sort(part, axis=None) for part in (-above[some] - below[some], above[some], below[some])
+    )
+    # Single photons are spikes too, but they are many, and only bright.
+    skew = max(hot[-1 - hot.size // 100] - max(cold[-1 - cold.size // 100], 0), 0)
+    margin = _RANGES * ranges[ranges.size // 4]
+    if margin + skew == 0:
+        margin = np.float32(np.inf)  # on a flat ground, lone pixels are the picture
+    rows, columns = np.divmod(np.flatnonzero((above > margin + _TAILS * skew) | (below > margin)), width)
+    around = plane[_mirrored(rows[:, None] + _DOWN, height), _mirrored(columns[:, None] + _ACROSS, width)]
+    near, far = (np.sort(around[:, distance == _DISTANCE]) for distance in (1, 2))
+    level, ground = near[:, 2:6].mean(axis=1), far[:, 7:9].mean(axis=1)
+    spread = np.sort(np.abs(far - ground[:, None]))[:, 8]
+    rise = plane[rows, columns] - ground
+    lone = (np.abs(rise) > _SPREADS * spread) & ((level - ground) * np.sign(rise) < _SPILL * np.abs(rise))
+    return rows[lone], columns[lone], level[lone]
+
+
+def _mirrored(indices: np.ndarray, length: int) -> np.ndarray:
+    return length - 1 - np.abs(length - 1 - np.abs(indices))
