@@ -78,6 +78,8 @@ def align(
     for name in keys.keys() - DECLARED.keys():
         raise TfmttpError(f"{name} is not an option. {suggestion(name, DECLARED)}".strip())
     options = replace(options or Options(), **keys)
+    if options.series is not None or options.axes is not None:
+        raise TfmttpError("series and axes are for files. Give each frame as (height, width, channels).")
     pictures, flat = pictures_of(frames)
     without_report = tuple(name for name in options.outputs if name != "report")
     run = Run(list(pictures), replace(options, outputs=without_report))
@@ -122,7 +124,12 @@ def apply(
     else:
         saved = read_transforms(Path(transforms))
         records, output_size = tuple(saved.images), saved.output_size
-        options = Options(interpolation=saved.interpolation, fill=saved.fill)
+        options = Options(
+            interpolation=saved.interpolation,
+            fill=saved.fill,
+            missing="auto" if saved.missing is None else saved.missing,
+        )
+    missing = None if isinstance(options.missing, str) else options.missing
     options = Options(
         interpolation=interpolation or options.interpolation, fill=options.fill if fill is None else fill
     )
@@ -136,6 +143,11 @@ def apply(
     target = Target(moves[0].size, {"aligned": sink}, ())
     for move in moves:
         write_aligned(
-            target, move.frame, pictures[move.frame], move.matrix, options.interpolation, options.fill
+            target,
+            move.frame,
+            move.marked(pictures[move.frame], missing),
+            move.matrix,
+            options.interpolation,
+            options.fill,
         )
     return sink.array[..., 0] if flat else sink.array

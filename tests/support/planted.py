@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 from skimage import data
 
+from benchmarks.gauntlet.batches import make_batch
 from tfmttp_cli import align
 from tfmttp_cli.synthetic.batch import Batch
 from tfmttp_cli.synthetic.recipe import Recipe
@@ -22,6 +23,15 @@ def worst(batch, matrices):
 
 def moves(frames, **keys):
     return align(frames, outputs=("aligned",), **keys)
+
+
+def judged(seed, **recipe):
+    """A batch of the gauntlet, aligned with no options: the result, its errors and its uncertainties."""
+    batch = make_batch(np.random.default_rng(seed), **recipe)
+    result = align(batch.frames, outputs=())
+    assert {frame.status for frame in result.frames} == {"ok"}
+    errors = batch.errors(result.matrices, np.ones(len(batch.frames), bool))
+    return result, errors, np.array([frame.uncertainty for frame in result.frames])
 
 
 def behind_bold_patches(frames, seed=0):

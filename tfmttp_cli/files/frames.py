@@ -162,6 +162,20 @@ class Picture:
         """The pixels without alpha."""
         return self.pixels[..., :-1] if self.alpha else self.pixels
 
+    def without(self, value: float | None) -> Picture:
+        """Pixels that hold `value` in every channel are missing too."""
+        if value is None:
+            return self
+        import numpy as np
+
+        # A float32 file holds the nearest float32, as for -9999.9.
+        with np.errstate(over="ignore"):
+            stored = self.pixels.dtype.type(value) if self.pixels.dtype.kind == "f" else np.float64(value)
+        found = (self.colour == stored).all(axis=2)
+        if not found.any():
+            return self
+        return replace(self, missing=found if self.missing is None else found | self.missing)
+
     def sha256(self) -> str:
         little_endian = self.pixels.astype(self.pixels.dtype.newbyteorder("<"), order="C", copy=False)
         return hashlib.sha256(little_endian.data).hexdigest()

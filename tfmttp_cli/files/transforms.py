@@ -41,6 +41,8 @@ class FrameRecord:
     status: Status = "ok"
     reason: str | None = None
     quality: float = 1.0
+    uncertainty: float | None = None
+    """The RMS error to expect of its pose over the frame, in pixels; None unless it is `ok`."""
     matrix: np.ndarray
     """3×3; maps an input pixel (x, y, 1) to an output pixel."""
     shift: tuple[float, float]
@@ -62,6 +64,8 @@ class Transforms:
     interpolation: str = "cubic"
     fill: float = 0.0
     split: SplitFacts | None = None
+    missing: float | None = None
+    """The stored value that meant no data in the input."""
 
 
 def write_transforms(path: Path, transforms: Transforms) -> None:
@@ -81,6 +85,8 @@ def _lines(transforms: Transforms) -> Iterator[str]:
         "interpolation": transforms.interpolation,
         "fill": transforms.fill,
     }
+    if transforms.missing is not None:
+        head["missing"] = transforms.missing
     if transforms.fit:
         head["fit"] = plain_fit(transforms.fit)
     if transforms.split:
@@ -126,6 +132,7 @@ def _plain_image(image: FrameRecord) -> dict[str, Any]:
         "status": image.status,
         "reason": image.reason,
         "quality": _rounded(image.quality),
+        "uncertainty": image.uncertainty and float(f"{image.uncertainty:.3g}"),
         "matrix": (image.matrix + 0.0).tolist(),  # in full, so that `apply` repeats `aligned` exactly
         "shift": [_rounded(value) for value in image.shift],
         "degrees": _rounded(image.degrees),
@@ -206,6 +213,7 @@ def _transforms(document: Any) -> Transforms:
         interpolation=interpolation,
         fill=float(_numbers(document, "fill", (), 0)),
         split=None if split is None else _split(split),
+        missing=_optional_number(document, "missing"),
     )
 
 
@@ -246,6 +254,7 @@ def _image(entry: Any, output_size: tuple[int, int]) -> FrameRecord:
         status=status,
         reason=_field(entry, "reason", str, None),
         quality=float(_numbers(entry, "quality", (), 1)),
+        uncertainty=_optional_number(entry, "uncertainty"),
         matrix=matrix,
         shift=(x, y),
         degrees=float(_numbers(entry, "degrees", (), 0)),
@@ -272,6 +281,10 @@ def _numbers(entries: dict[str, Any], name: str, shape: tuple[int, ...], default
         wanted = f"{'×'.join(map(str, shape))} finite numbers" if shape else "a finite number"
         raise ValueError(f'"{name}" must be {wanted}')
     return array.astype(float)
+
+
+def _optional_number(entries: dict[str, Any], name: str) -> float | None:
+    return None if entries.get(name) is None else float(_numbers(entries, name, ()))
 
 
 def _size(entries: dict[str, Any], name: str) -> tuple[int, int]:

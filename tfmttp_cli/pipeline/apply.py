@@ -14,7 +14,7 @@ import numpy as np
 from ..errors import TfmttpError
 from ..files.coordinates import has_coordinates, output_coordinates
 from ..files.discovery import find_frames
-from ..files.frames import Frame, UnreadableError
+from ..files.frames import Frame, Picture, UnreadableError
 from ..files.limits import check_size
 from ..files.reading import read_frame
 from ..files.staging import OutputFolder
@@ -39,6 +39,14 @@ class Move:
     record: FrameRecord
     matrix: np.ndarray
     size: Size
+
+    def marked(self, picture: Picture, missing: float | None) -> Picture:
+        """The run's --missing holds for its own input. In labels or other channels, the value may be data."""
+        return (
+            picture.without(missing)
+            if missing is not None and picture.sha256() == self.record.sha256
+            else picture
+        )
 
 
 def apply_files(
@@ -85,7 +93,10 @@ def apply_files(
             layers.append((layer, own))
             target = Target(size, {"aligned": layer}, ())
             length = min(MOST_CHUNK, 1 + len(moves) // MOST_CHUNK)
-            tasks += [partial(_write, target, chunk, interpolation, fill) for chunk in chunks(run, length)]
+            tasks += [
+                partial(_write, target, chunk, interpolation, fill, saved.missing)
+                for chunk in chunks(run, length)
+            ]
             need = max(need, resampling_bytes(own, size))
         budget = Budget.of(None, jobs, len(moves))
         Threads(budget, progress).run(
@@ -101,10 +112,12 @@ def _located_file(frame: Frame) -> str | None:
     return frame.output if has_coordinates(frame) else None
 
 
-def _write(target: Target, moves: Sequence[Move], interpolation: str, fill: float, crew: Crew) -> None:
+def _write(
+    target: Target, moves: Sequence[Move], interpolation: str, fill: float, missing: float | None, crew: Crew
+) -> None:
     def write(move: Move) -> None:
         try:
-            picture = read_frame(move.frame)
+            picture = move.marked(read_frame(move.frame), missing)
         except UnreadableError as error:
             raise UnreadableError(error.label, error.reason, skippable=False) from error
         write_aligned(target, move.frame, picture, move.matrix, interpolation, fill)

@@ -29,7 +29,7 @@ from .saved import Model, load_arrays, read_model, settled_keys
 from .stages.averages import take_averages
 from .stages.canvas import Canvas
 from .stages.layers import Target, write_layers
-from .stages.motion import Motion, align_others, align_sample, hints_from_sample
+from .stages.motion import Motion, align_others, find_motion
 from .stages.parts import PARTS, Sink
 from .stages.split import Split, split_batch
 from .stages.tiles import Tile
@@ -152,6 +152,7 @@ class Run:
             output_size=canvas.size,
             interpolation=self.options.interpolation,
             fill=self.options.fill,
+            missing=job.missing,
             fit=replace(fit, converged=fit.converged and motion.fit.converged),
             images=records,
             split=self._facts(job, chunks, split) if self.splits else None,
@@ -161,10 +162,7 @@ class Run:
     def _find_motion(self, job: Job, workers: Workers) -> tuple[Motion, list[Finding]]:
         frames, starts = self.plan.frames, self.steering.starts
         if self.saved is None:
-            motion, sample = align_sample(job, self.plan, workers, starts)
-            return motion, align_others(
-                job, self.plan, workers, sample, hints_from_sample(frames, sample, starts)
-            )
+            return find_motion(job, self.plan, workers, starts)
         assert self.options.model is not None
         load_arrays(self.options.model, self.saved, job.store)
         hints = {frame: [self.saved.last_pose] for frame in frames}
@@ -229,6 +227,7 @@ class Run:
                 status=finding.status,
                 reason=finding.reason,
                 quality=finding.quality,
+                uncertainty=finding.uncertainty,
             )
             records.append(record)
         return records

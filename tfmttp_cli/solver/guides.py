@@ -11,6 +11,7 @@ import numpy as np
 from .geometry.groups import Size
 from .geometry.warp import fill_holes, replaced
 from .impulses import impulse_values, median, noise_level, salt_and_pepper, spikes, thinned
+from .padding import padding
 
 if TYPE_CHECKING:
     from ..options import Options
@@ -88,6 +89,8 @@ def make_guide(image: np.ndarray, shrink: int, options: Options, used: np.ndarra
                 known &= ~salt_and_pepper(plane, values)
     stats = FrameStats(energy**0.5, min(extremes, default=None), max(extremes, default=None))
 
+    if options.missing == "auto" and options.transform != "none" and (padded := padding(grey)) is not None:
+        known &= ~padded
     middle = median(thinned(grey[known]))
     grey = fill_holes(grey - np.float32(middle), known)
     noise = noise_level(grey, known)

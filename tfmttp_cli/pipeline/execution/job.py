@@ -33,12 +33,17 @@ class Job:
     """Decoded frames, when there is room to keep all of them."""
     _loaded: dict[str, Any] = field(default_factory=dict, init=False)
 
+    @property
+    def missing(self) -> float | None:
+        """The stored value that --missing names."""
+        return None if isinstance(self.options.missing, str) else self.options.missing
+
     def read(self, frame: Frame) -> Picture:
         if self.pictures is None:
-            return read_frame(frame)
+            return read_frame(frame).without(self.missing)
         if frame not in self.pictures:
             self.pictures[frame] = read_frame(frame)
-        return self.pictures[frame]
+        return self.pictures[frame].without(self.missing)
 
     def shared(self, key: str, build: Callable[[Arrays], T]) -> T:
         """What `build` makes of an entry of the store, made once for all threads."""
@@ -64,12 +69,30 @@ class Finding:
     quality: float = 0.0
     sha256: str | None = None
     stats: FrameStats | None = None
+    uncertainty: float | None = None
 
     def plain(self) -> list[Any]:
         stats = self.stats and asdict(self.stats)
-        return [self.matrix.tolist(), self.status, self.reason, self.quality, self.sha256, stats]
+        return [
+            self.matrix.tolist(),
+            self.status,
+            self.reason,
+            self.quality,
+            self.sha256,
+            stats,
+            self.uncertainty,
+        ]
 
     @classmethod
     def from_plain(cls, frame: Frame, plain: list[Any]) -> Finding:
-        matrix, status, reason, quality, sha256, stats = plain
-        return cls(frame, np.array(matrix), status, reason, quality, sha256, stats and FrameStats(**stats))
+        matrix, status, reason, quality, sha256, stats, uncertainty = plain
+        return cls(
+            frame,
+            np.array(matrix),
+            status,
+            reason,
+            quality,
+            sha256,
+            stats and FrameStats(**stats),
+            uncertainty,
+        )

@@ -5,6 +5,7 @@ The pieces follow from the input alone, which is why --jobs, --memory and --sche
 
 from __future__ import annotations
 
+import itertools
 import math
 import statistics
 from collections.abc import Mapping, Sequence
@@ -36,6 +37,7 @@ FIT_BYTES = 520 * MB
 """What one fit may hold: it sets the samples, and the size of a tile."""
 MOST_SAMPLE = 256
 LEAST_SAMPLE = 16
+MOST_SEGMENT, SEGMENT_OVERLAP = 64, 8
 MOST_UNITARY = 512
 CHUNK_BYTES = 32 * MB
 MOST_CHUNK = 64
@@ -103,6 +105,16 @@ class Plan:
     def motion_sample(self) -> list[Frame]:
         """The frames that are aligned jointly. The others are then aligned to their model."""
         return evenly(self.frames, self._sample_count(guide_bytes(self.size, self.shrink)))
+
+    def motion_segments(self) -> list[range]:
+        """Overlapping runs of frames, each short enough for one model to follow a changing scene."""
+        count, longest = len(self.frames), min(len(self.motion_sample()), MOST_SEGMENT)
+        if longest == count or self._all_in_sample or self.options.transform == "none":
+            return []
+        overlap = min(SEGMENT_OVERLAP, longest // 4)
+        pieces = math.ceil((count - overlap) / (longest - overlap))
+        edges = [at * (count - overlap) // pieces for at in range(pieces + 1)]
+        return [range(start, stop + overlap) for start, stop in itertools.pairwise(edges)]
 
     def appearance_count(self, size: Size) -> int:
         """How many frames the appearance is fitted on."""

@@ -1,9 +1,9 @@
-"""The first two stages: align a sample jointly, then align every other frame to its model."""
+"""The motion: align a sample jointly, and every other frame to its model or else in a chain of segments."""
 
 from __future__ import annotations
 
 from bisect import bisect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -16,17 +16,21 @@ from ...files.frames import Frame, UnreadableError
 from ...files.store import pack, unpack
 from ...files.transforms import plain_fit, read_fit
 from ...fit import Fit
-from ...solver.geometry.groups import Size
+from ...solver.geometry.groups import PARAMETERS, Size
 from ...solver.guides import Guide, make_guide
 from ...solver.motion.alignment import fit_motion
+from ...solver.motion.chain import Poses, stitch
 from ...solver.motion.model import MotionModel, Pose
 from ...solver.motion.tracking import track
+from ...solver.motion.verdicts import UNMATCHED
 from ..execution.job import Finding, Job
 from ..execution.plan import Plan
 from ..execution.threads import Crew, Workers
 
 MODEL = "motion"
 """The store's key for the motion model."""
+_SAMPLE = "sample"
+_STRETCH = 5  # frames
 
 Starts = Mapping[Frame, np.ndarray]
 
@@ -54,12 +58,62 @@ class Motion:
         return cls(plain["transform"], (width, height), read_fit(plain["fit"]), plain["history"])
 
 
-def align_sample(job: Job, plan: Plan, workers: Workers, starts: Starts) -> tuple[Motion, list[Finding]]:
-    sample = plan.motion_sample()
-    if "sample" not in job.store:
-        task = partial(_fit, job, sample, {f: starts[f] for f in sample if f in starts}, plan.shrink)
-        workers.run("Aligning", [task], plan.aligning())
-    return Motion.from_plain(unpack(job.store.get("sample")["motion"])), _findings(job, "sample", sample)
+def find_motion(job: Job, plan: Plan, workers: Workers, starts: Starts) -> tuple[Motion, list[Finding]]:
+    """The findings for all of the plan's frames."""
+    frames, sample = plan.frames, plan.motion_sample()
+    if _SAMPLE not in job.store:
+        workers.run("Aligning", [_fitting(job, plan, _SAMPLE, sample, starts)], plan.aligning())
+    motion, known = _motion(job, _SAMPLE), _findings(job, _SAMPLE, sample)
+    segments = plan.motion_segments()
+    forgetful = job.store.get(_SAMPLE)["forgetful"][0] or 2 * len(_poses(enumerate(known))) < len(sample)
+    if len(segments) > 1 and forgetful:
+        by_frame = {finding.frame: finding for finding in known}
+        bridge = _poses((index, by_frame[frame]) for index, frame in enumerate(frames) if frame in by_frame)
+        return _chain(job, plan, workers, starts, motion, segments, {}, bridge)
+    findings = align_others(job, plan, workers, known, _hints_from_sample(frames, known, starts))
+    # A stretch of frames that the model does not resemble may still be held by its neighbours.
+    lost = np.convolve([finding.reason == UNMATCHED for finding in findings], np.ones(_STRETCH), "same")
+    segments = [each for each in segments if len(sample) < len(frames) and lost[each].max() >= _STRETCH]
+    return _chain(job, plan, workers, starts, motion, segments, dict(enumerate(findings)), {})
+
+
+def _chain(
+    job: Job,
+    plan: Plan,
+    workers: Workers,
+    starts: Starts,
+    motion: Motion,
+    segments: Sequence[range],
+    known: dict[int, Finding],
+    bridge: Poses,
+) -> tuple[Motion, list[Finding]]:
+    """Fit each segment, and join them to each other and to the frames that are `known` to be good."""
+    keys = {f"segment-{each.start}": each for each in segments}
+    frames = {key: plan.frames[each.start : each.stop] for key, each in keys.items()}
+    if tasks := [_fitting(job, plan, key, frames[key], starts) for key in keys if key not in job.store]:
+        workers.run("Chaining", tasks, plan.aligning())
+    fits = [dict(zip(each, _findings(job, key, frames[key]), strict=True)) for key, each in keys.items()]
+    groups = [_motion(job, key).transform for key in keys] + [motion.transform] * bool(known)
+    transform = max(groups, key=PARAMETERS.__getitem__)
+    joined = stitch(
+        [_poses(fit.items()) for fit in fits],
+        _poses(known.items()),
+        bridge,
+        PARAMETERS[transform],
+        motion.size,
+    )
+
+    def final(index: int, finding: Finding) -> Finding:
+        if index in joined or finding.status != "ok":
+            return _with_pose(finding, joined.get(index))
+        return _with_pose(finding, Pose.failed(finding.frame.size, motion.size, UNMATCHED))
+
+    read = {index: finding for fit in (*fits, known) for index, finding in fit.items()}
+    return replace(motion, transform=transform), [final(*item) for item in sorted(read.items())]
+
+
+def _poses(findings: Iterable[tuple[int, Finding]]) -> Poses:
+    return {index: Pose(f.matrix, f.quality, f.uncertainty) for index, f in findings if f.status == "ok"}
 
 
 def align_others(
@@ -81,7 +135,7 @@ def align_others(
     return [found[frame] for frame in plan.frames]
 
 
-def hints_from_sample(
+def _hints_from_sample(
     frames: Sequence[Frame], sample: Sequence[Finding], starts: Starts
 ) -> dict[Frame, list[np.ndarray]]:
     """For each frame, the poses of the good sample frames on either side, and its start on their grid."""
@@ -103,8 +157,24 @@ def _findings(job: Job, key: str, frames: Sequence[Frame]) -> list[Finding]:
     return [Finding.from_plain(frame, row) for frame, row in zip(frames, rows, strict=True)]
 
 
-def _fit(job: Job, frames: Sequence[Frame], starts: Starts, shrink: int, crew: Crew) -> None:
+def _motion(job: Job, key: str) -> Motion:
+    return Motion.from_plain(unpack(job.store.get(key)["motion"]))
+
+
+def _fitting(
+    job: Job, plan: Plan, key: str, frames: Sequence[Frame], starts: Starts
+) -> Callable[[Crew], None]:
+    return partial(_fit, job, key, frames, {f: starts[f] for f in frames if f in starts}, plan.shrink)
+
+
+def _fit(job: Job, key: str, frames: Sequence[Frame], starts: Starts, shrink: int, crew: Crew) -> None:
     findings, guides = _look(job, frames, shrink, crew)
+    if len(guides) < 2 and key != _SAMPLE:
+        unmatched = {frame: Pose.failed(frame.size, frame.size, UNMATCHED) for frame in guides}
+        job.store.put(
+            key, {"findings": _posed(findings, unmatched), "motion": job.store.get(_SAMPLE)["motion"]}
+        )
+        return
     if len(guides) < 2:
         raise TfmttpError("Fewer than two frames can be read. Run without --skip-unreadable to see why.")
     if len(guides) < len(frames) and isinstance(job.options.unitary, Path):
@@ -118,12 +188,15 @@ def _fit(job: Job, frames: Sequence[Frame], starts: Starts, shrink: int, crew: C
         starts=[starts.get(frame) for frame in guides] if starts else None,
         unitary=job.array("unitary"),
         run=crew.map,
-        progress=crew.report,
+        progress=crew.report if key == _SAMPLE else lambda done, total: None,
     )
     motion = Motion(fitted.model.transform, fitted.model.size, fitted.fit, fitted.history)
     rows = _posed(findings, dict(zip(guides, fitted.poses, strict=True)))
-    job.store.put(MODEL, fitted.model.to_arrays())
-    job.store.put("sample", {"findings": rows, "motion": pack(motion.plain())})
+    if key == _SAMPLE:
+        job.store.put(MODEL, fitted.model.to_arrays())
+    job.store.put(
+        key, {"findings": rows, "motion": pack(motion.plain()), "forgetful": np.array([fitted.forgetful])}
+    )
 
 
 def _track(job: Job, key: str, hints: Mapping[Frame, list[np.ndarray]], crew: Crew) -> None:
@@ -164,15 +237,17 @@ def _used(job: Job, size: Size) -> np.ndarray | None:
 
 
 def _posed(findings: Sequence[Finding], poses: Mapping[Frame, Pose]) -> np.ndarray:
-    def posed(finding: Finding) -> Finding:
-        if (pose := poses.get(finding.frame)) is None:
-            return finding
-        return replace(
-            finding,
-            matrix=pose.matrix,
-            status="failed" if pose.reason else "ok",
-            reason=pose.reason,
-            quality=float(pose.quality),
-        )
+    return pack([_with_pose(finding, poses.get(finding.frame)).plain() for finding in findings])
 
-    return pack([posed(finding).plain() for finding in findings])
+
+def _with_pose(finding: Finding, pose: Pose | None) -> Finding:
+    if pose is None:
+        return finding
+    return replace(
+        finding,
+        matrix=pose.matrix,
+        status="failed" if pose.reason else "ok",
+        reason=pose.reason,
+        quality=pose.quality,
+        uncertainty=pose.uncertainty,
+    )

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from .groups import Size, centre, generators, scaling, translation
 from .pyramid import Grid
+
+_CELLS = 5  # along a frame's side
 
 
 class Flows:
@@ -19,6 +23,7 @@ class Flows:
         to_model = translation(*centre(size)) @ scaling(radius)
         algebra = np.linalg.inv(to_model) @ generators(count, size) @ to_model * radius
         self.count, self._row_stride = count, grid.row_stride
+        self._cell_side = max(np.sqrt(size[0] * size[1]) / grid.step / _CELLS, np.sqrt(grid.area) / 16, 4)
         self.table = np.zeros((count, 2, 3, 3))
         for axis in (0, 1):
             for (j, i), column in (((0, 1), 0), ((1, 0), 1), ((0, 0), 2)):
@@ -54,9 +59,44 @@ class Flows:
         moments = np.stack([self._moments(term, stride) for term in terms], axis=1)
         return (moments.reshape(-1, 75) @ self._products.T).reshape(len(weight), self.count, self.count)
 
+    @cached_property
+    def _cells(self) -> list[np.ndarray]:
+        """For x and for y, (pixels, cells, 5): the powers of the coordinate inside each cell, and else 0."""
+        parts = []
+        for powers in (self._x, self._y):
+            count = max(round(len(powers) / self._cell_side), 1)
+            inside = (np.arange(len(powers)) * count // len(powers))[:, None] == np.arange(count)
+            parts.append(inside[..., None] * powers[:, None])
+        return parts
+
+    def _cell_moments(self, stack: np.ndarray, powers: int) -> np.ndarray:
+        """(n, cells, powers of y, powers of x)."""
+        x, y = (part[..., :powers].reshape(len(part), -1) for part in self._cells)
+        moments = y.T @ (stack.reshape(-1, stack.shape[-1]) @ x).reshape(*stack.shape[:-1], -1)
+        moments = moments.reshape(len(stack), y.shape[1] // powers, powers, -1, powers)
+        return np.swapaxes(moments, 2, 3).reshape(len(stack), -1, powers, powers)
+
+    def cell_sums(self, stack: np.ndarray) -> np.ndarray:
+        """(n, cells). The grid is cut into squares that are large enough to err independently."""
+        return self._cell_moments(stack, 1)[..., 0, 0]
+
+    def cell_projections(self, across: np.ndarray, down: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """`project` over each cell, (n, cells, m)."""
+        moments = np.stack([self._cell_moments(part * residual, 3) for part in (across, down)], axis=2)
+        return moments.reshape(len(residual), -1, 18) @ self.table.reshape(-1, 18).T
+
+    def cell_normals(self, *tensor: np.ndarray) -> np.ndarray:
+        """JᵀJ over each cell, (cells, m, m), from the xx, xy and yy products of one image's gradients."""
+        moments = np.swapaxes(self._cell_moments(np.array(tensor), 5), 0, 1)
+        return (moments.reshape(-1, 75) @ self._products.T).reshape(-1, self.count, self.count)
+
+    def fields(self, stride: int = 1) -> np.ndarray:
+        """The flows themselves, (m, 2, rows, columns), on every `stride`-th row and column."""
+        return self._y[::stride, :3] @ self.table.astype(np.float32) @ self._x[::stride, :3].T
+
     def jacobians(self, across: np.ndarray, down: np.ndarray, stride: int = 1) -> np.ndarray:
         """J itself, (n, m, pixels), on every `stride`-th row and column."""
-        flow = self._y[::stride, :3] @ self.table.astype(np.float32) @ self._x[::stride, :3].T
+        flow = self.fields(stride)
         taken = np.s_[:, None, ::stride, ::stride]
         result = across[taken] * flow[:, 0] + down[taken] * flow[:, 1]
         return result.reshape(len(across), self.count, flow.shape[-2] * flow.shape[-1])

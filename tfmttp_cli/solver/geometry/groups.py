@@ -29,7 +29,7 @@ def translation(x: float, y: float) -> np.ndarray:
 
 
 def scaling(factor: float) -> np.ndarray:
-    return np.diag([factor, factor, 1.0])
+    return np.array([[factor, 0, 0], [0, factor, 0], [0, 0, 1]], float)
 
 
 def centre(size: Size) -> np.ndarray:

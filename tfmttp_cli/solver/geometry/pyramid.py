@@ -16,8 +16,8 @@ from ..guides import Guide
 from .groups import Size, corners, project, scaling, translation
 from .warp import sample
 
-SEARCH_AREA = 1800
-"""The fewest pixels that tell a match from chance."""
+SEARCH_AREA = 6000
+"""The search works on the coarsest level with this many pixels, on which a faint scene still shows."""
 _SMALLEST_AREA = 450
 _SHORTEST_SIDE = 12
 _BLUR = 0.6
@@ -123,16 +123,23 @@ def level_count(size: Size, shrink: int) -> int:
     return count
 
 
-def build_layers(guide: Guide, count: int, smoothing: bool, detail: bool) -> list[Layer]:
-    """The guide on `count` levels, finest first. `detail` removes the smooth part and the contrast."""
+def search_level(size: Size, shrink: int, levels: int) -> int:
+    area = size[0] * size[1] / shrink**2
+    return max((level for level in range(levels) if area >= SEARCH_AREA * 4**level), default=0)
+
+
+def build_layers(guide: Guide, count: int, smoothing: bool, detail: bool, first: int = 0) -> list[Layer]:
+    """The guide on `count` levels, from `first` on. `detail` removes the smooth part and the contrast."""
     grey, trust, layers = guide.grey, guide.trust, []
     for level in range(count):
         if level:
             grey = cv2.pyrDown(grey)
             trust = None if trust is None else cv2.pyrDown(trust)
+        if level < first:
+            continue
         image, precise = grey, smoothing and level == 0
         # The finest level has the B-spline's blur, and needs more only if it must also find the start.
-        sharp = precise and not (detail and (count == 1 or grey.size < 4 * SEARCH_AREA))
+        sharp = precise and not (detail and (count == 1 or grey.size < 1.2 * SEARCH_AREA))
         if smoothing and not sharp:
             image = cv2.GaussianBlur(grey, (5, 5), _BLUR)
         elif sharp and not detail:

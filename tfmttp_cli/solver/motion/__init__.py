@@ -1,1 +1,1 @@
-"""The default way to the transforms: a start, the joint descent, the group and the verdicts."""
+"""The default way to the transforms: prepare, match pairs, solve for poses, refine jointly, and assess."""

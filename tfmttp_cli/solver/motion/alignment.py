@@ -1,4 +1,4 @@
-"""Aligning a batch: find a start, descend the pyramid, and judge each frame."""
+"""Aligning a batch, from its guides to a pose and a verdict for each frame."""
 
 from __future__ import annotations
 
@@ -9,27 +9,25 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...fit import Fit
-from ..geometry.groups import PARAMETERS, foreshortening, nearest
+from ..geometry.groups import PARAMETERS, nearest
+from ..geometry.pyramid import level_count, search_level
 from ..guides import Guide
 from ..impulses import median
-from ..paper.gauss_newton import MethodStep, gauss_newton
-from ..paper.parameters import choose_constants, given_lambda, summarise
-from ..paper.problem import Method
-from ..paper.tfm_ttp import TfmTtp
-from ..paper.unitary import fixed_unitary, without_frames
 from ..running import Run
-from .batch import Batch, centred, pyramids
-from .joint import JointStep
-from .judging import qualities
-from .lost import judge
+from .joint import Setting, learnt_subspace, mean_subspace
+from .membership import find_members
+from .methods import joint_fit, run_method
 from .model import MotionModel, Pose, group_name
-from .refinement import refine
-from .review import review_start
-from .start import find_start
-from .verdicts import MOST_FORESHORTENING
+from .prepare import Pyramid, centred, prepare
+from .refinement import Refined, middle, refine
+from .sensor import Sensor, find_sensor
+from .subspace import Subspace
+from .verdicts import BLANK, UNMATCHED, faults, unmoved
 
 if TYPE_CHECKING:
     from ...options import Options
+
+_STEPS = 3  # that progress is told in, besides the levels
 
 
 @dataclass(frozen=True)
@@ -38,6 +36,8 @@ class MotionFit:
     poses: list[Pose]
     history: list[float]
     fit: Fit
+    forgetful: bool
+    """Distant frames have nothing in common, so no one model can hold a long batch."""
 
 
 def fit_motion(
@@ -46,109 +46,99 @@ def fit_motion(
     starts: Sequence[np.ndarray | None] | None = None,
     unitary: np.ndarray | None = None,
     run: Run = map,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> MotionFit:
     """Align the frames to each other. `starts` holds a matrix, or None, for each."""
     width, height = np.sort([guide.size for guide in guides], axis=0)[(len(guides) - 1) // 2].tolist()
-    size = width, height
+    size, shrink = (width, height), guides[0].shrink
+    setting, moves = Setting(size, options, run), options.transform != "none"
+    judged = moves and options.verdicts
+    tried = [index for index, guide in enumerate(guides) if guide.contrast or not judged] or [0]
+    given = _given_poses(guides, starts or [None] * len(guides), setting)
+
+    # Prepare.
+    sensor = (
+        find_sensor([guides[index] for index in tried], setting)
+        if moves and options.sensor_defects
+        else Sensor()
+    )
+    guides = list(run(sensor.cleared, guides))
+    levels = level_count(size, shrink) if options.pyramid else 1
+    frames = prepare([guides[index] for index in tried], levels, search_level(size, shrink, levels), setting)
+    progress(1, levels + _STEPS)
+
+    # Match pairs, and solve for the poses. If every frame fails, the first stands in to give a model.
+    found = find_members(frames, given[tried], setting)
+    inside, setting = np.flatnonzero(found.members).tolist() or [0], found.setting
+    good, poses = [tried[at] for at in inside], found.poses[inside]
+    frames = [replace(frames[at], search_level=found.search_level) for at in inside]
+    progress(_STEPS, levels + _STEPS)
+
+    # Refine jointly.
+    if options.method == "tfm-ttp" and options.joint_step:
+        refined = refine(
+            frames,
+            poses,
+            found.dof,
+            setting,
+            lambda level: progress(levels + _STEPS - level, levels + _STEPS),
+        )
+        fit = joint_fit(refined, [guides[index] for index in good], setting)
+    else:
+        refined, fit = run_method(
+            frames, guides, good, poses if options.search else given[good], found.dof, unitary, setting
+        )
+
+    # Assess.
+    doubt, usual = refined.uncertainty, median(refined.uncertainty.whole)
+    to_middle = np.linalg.inv(middle(frames, refined.poses, refined.dof, setting)) if moves else np.eye(3)
+    matrices = nearest(to_middle @ np.linalg.inv(refined.poses), refined.dof or 8, size)
+    results = [Pose.failed(guide.size, size, UNMATCHED if guide.contrast else BLANK) for guide in guides]
+    as_they_came = np.array([results[index].matrix for index in good])
+    still = judged and unmoved(matrices, as_they_came, doubt, size)
+    for at, fault in enumerate(faults(matrices, doubt, usual, size, shrink << found.search_level)):
+        if judged and fault:
+            results[good[at]] = replace(results[good[at]], reason=fault)
+        elif not judged or (found.members.any() and guides[good[at]].contrast):
+            matrix = as_they_came[at] if still else matrices[at]
+            results[good[at]] = Pose(matrix, float(refined.qualities[at]), float(doubt.whole[at]))
+
+    model = MotionModel(
+        size=size,
+        shrink=shrink,
+        transform=group_name(refined.dof),
+        subspaces=_subspaces(frames, refined, setting),
+        search_level=found.search_level,
+        to_middle=to_middle,
+        standard=found.standard,
+        sensor=sensor,
+        uncertainty=usual,
+        still=still,
+    )
+    return MotionFit(model, results, refined.descent.history, fit, setting.forgetful)
+
+
+def _given_poses(
+    guides: Sequence[Guide], starts: Sequence[np.ndarray | None], setting: Setting
+) -> np.ndarray:
+    pairs = zip(guides, starts, strict=True)
     given = np.array(
         [
-            centred(guide.size, size) if start is None else np.linalg.inv(start)
-            for guide, start in zip(guides, starts or [None] * len(guides), strict=True)
+            centred(guide.size, setting.size) if start is None else np.linalg.inv(start)
+            for guide, start in pairs
         ]
     )
-    if options.transform != "none":
-        given = nearest(given, PARAMETERS.get(options.transform, 8), size)
-    batch = Batch(guides, given, size, options, run)
-    total = batch.level + 3
-
-    def report(done: int) -> None:
-        if progress:
-            progress(done, total)
-
-    origins = given.copy()
-    origins[batch.good] = find_start(batch)
-    report(1)
-    judge(batch)
-    review_start(batch)
-    report(2)
-    if options.method == "tfm-ttp" and options.joint_step:
-        step, converged = refine(batch, lambda level: report(total - level))
-        good = batch.good
-        fit = _joint_summary(step, [guides[index] for index in good], options, converged)
-    else:
-        if options.transform == "auto":
-            refine(batch, lambda level: report(total - level))  # only the joint step can choose the group
-        good = batch.good
-        batch.poses[good], batch.history, fit = _run_method(batch, guides, origins, unitary)
-        batch.subspaces.clear()
-        step = batch.descend(batch.poses[good], batch.finest_level(), count=0)[0]
-    scores = dict(
-        zip(
-            good,
-            qualities(step.layers, batch.poses[good], step.subspace, step.coefficients, run).tolist(),
-            strict=True,
-        )
-    )
-    del step
-    to_middle = np.linalg.inv(batch.middle(batch.poses[good])) if batch.count else np.eye(3)
-    model = MotionModel(
-        size,
-        guides[0].shrink,
-        group_name(batch.count),
-        batch.complete_model(),
-        batch.level,
-        to_middle,
-        batch.usual_score,
-        batch.usual_evidence,
-    )
-    matrices = to_middle @ np.linalg.inv(batch.poses)
-    matrices = nearest(matrices, batch.count or 8, size)
-    batch.drop([index for index in good if foreshortening(matrices[index], size) > MOST_FORESHORTENING])
-    poses = [
-        Pose(np.linalg.inv(centred(guide.size, size)), 0.0, batch.reasons[index])
-        if index in batch.reasons
-        else Pose(matrices[index], scores[index])
-        for index, guide in enumerate(guides)
-    ]
-    return MotionFit(model, poses, batch.history, fit)
+    dof = PARAMETERS.get(setting.options.transform, 8)
+    return nearest(given, dof, setting.size) if dof else given
 
 
-def _joint_summary(step: JointStep, guides: Sequence[Guide], options: Options, converged: bool) -> Fit:
-    size = step.size
-    noise = median(
-        np.array([guide.noise * guide.contrast * guide.shrink / (guide.stats.norm or 1) for guide in guides])
-    )
-    constants = choose_constants(
-        options, given_lambda(options, max(size), len(guides)), max(noise, 1e-9), size, 1.0
-    )
-    rank = min(*size, options.rank or size[0])
-    return summarise(constants, 1.0, (rank,) * len(step.subspace.slices), converged)
+def _subspaces(frames: Sequence[Pyramid], refined: Refined, setting: Setting) -> tuple[Subspace, ...]:
+    """The model on every level that placing a further frame goes through."""
 
+    def on(each: int) -> Subspace:
+        layers = [frame.layers[each] for frame in frames]
+        if each < min(refined.subspaces):
+            return mean_subspace(layers, refined.poses, setting.run)
+        return refined.subspaces.get(each) or learnt_subspace(layers, refined.poses, setting)
 
-def _run_method(
-    batch: Batch, guides: Sequence[Guide], origins: np.ndarray, unitary: np.ndarray | None
-) -> tuple[np.ndarray, list[float], Fit]:
-    options, size, good = batch.options, batch.setting.size, batch.good
-    kept = [guides[index] for index in good]
-    unitary = fixed_unitary(
-        options.unitary, None if unitary is None else without_frames(unitary, good), len(good)
-    )
-    frames = pyramids(
-        kept, min(batch.level + 2, len(batch.frames[0])), options, batch.setting.run, detail=False
-    )
-    norms = np.array([guide.stats.norm for guide in kept])
-    poses = nearest(origins[good], batch.count or 8, size)
-    for level in reversed(range(len(frames[0]))):
-        method: Method
-        if options.method == "tfm-ttp":
-            method = TfmTtp(options, unitary, given_lambda(options, max(size), len(good)), batch.setting.run)
-        else:
-            from ..rivals import make_rival
-
-            method = make_rival(options, unitary)
-        step = MethodStep([frame[level] for frame in frames], norms, size, method)
-        stop = replace(batch.stop(level, options.outer_iterations), pixels=0.02 if level else 0.01)
-        descent = gauss_newton(step, poses, batch.count, stop)
-        poses = descent.poses
-    return poses, descent.history, step.solution.fit(options.p, descent.converged)
+    return tuple(map(on, range(min(frames[0].search_level + 2, len(frames[0].layers)))))

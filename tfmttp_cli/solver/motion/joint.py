@@ -9,23 +9,27 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import TYPE_CHECKING
 
 import cv2
 import numpy as np
 
 from ..geometry.flows import Flows
-from ..geometry.groups import Size
+from ..geometry.groups import PARAMETERS, Size, centre, project
 from ..geometry.pyramid import Grid, Layer, Warped, gradients, tall, warp_all
 from ..paper.factors import leading_svd
 from ..paper.gauss_newton import Step
 from ..running import Run, blocks, gram
+from .coupling import Coupling
 from .subspace import Subspace
 
-MOST_SLICES = 8
+if TYPE_CHECKING:
+    from ...options import Options
+
+_FORGETFUL_SLICES = 21  # so that each frame of a segment is held by its near neighbours
 _ERROR_ENERGY = 6.0  # times the usual energy: from there on a residual loses weight
-_SHARED_DAMPING = 0.01
-_SHARED_PACE = 0.8  # filling in lags one step behind, so a whole step would overshoot
 _SHARP_PACE = 0.85  # central differences understate sharp edges, which lengthens a step
+_PAN = 0.75  # of a side, between the frames' centres
 _TINY = np.float32(1e-12)
 
 
@@ -34,10 +38,30 @@ class Setting:
     """What every step of one run shares."""
 
     size: Size
+    options: Options
     run: Run = map
-    components: int = MOST_SLICES
-    p: float = 0.5
-    rank: int | None = None
+    persistence: float = 1.0
+    """The share of their likeness that frames keep over a third of the batch."""
+
+    @property
+    def search_dof(self) -> int:
+        """`auto` searches among affine transforms. Refinement finds a tilt from there."""
+        return PARAMETERS.get(self.options.transform, 6)
+
+    @property
+    def evolving(self) -> bool:
+        """Near neighbours are clearly the most alike."""
+        return self.persistence < 0.6
+
+    @property
+    def forgetful(self) -> bool:
+        """Nothing lasts that could hold distant frames together."""
+        return self.persistence < 0.15
+
+    def most_slices(self, count: int) -> int:
+        """Light needs about eight. More would learn the occluders, unless frames abound."""
+        most = _FORGETFUL_SLICES if self.forgetful else min(max(count // 8, 8), 12)
+        return max(1, min(self.options.components or most, most, count // 3))
 
 
 def error_weights(
@@ -79,11 +103,16 @@ class JointStep:
     """
 
     def __init__(
-        self, layers: Sequence[Layer], poses: np.ndarray, setting: Setting, subspace: Subspace | None = None
+        self,
+        layers: Sequence[Layer],
+        poses: np.ndarray,
+        setting: Setting,
+        subspace: Subspace | None = None,
+        seen_by: int = 2,
     ) -> None:
         self.layers, self.setting, self.size = layers, setting, setting.size
         self.learning = subspace is None
-        self.grid = Grid.around(layers, poses) if subspace is None else subspace.grid
+        self.grid = Grid.around(layers, poses, seen_by) if subspace is None else subspace.grid
         self.cleaned = np.empty((len(layers), *self.grid.shape), np.float32)
         self.weight = np.empty_like(self.cleaned)
         self.blocks = blocks(len(layers), self.grid.area)
@@ -91,25 +120,91 @@ class JointStep:
             lambda block: self._warp(block, poses[block]), len(layers), self.grid, setting.run
         )
         self.coefficients = np.zeros((len(layers), len(self.subspace.slices)))
-        self.usual = np.ones(len(layers))
+        self.noise_variance = np.ones(len(layers))
+        self.grain = 8.0  # smoothing makes about this many pixels share one draw of the noise
         self.flows = Flows(self.grid, self.size, 8)
+        # Where most of the canvas is filled in, further slices would only keep what they had filled in.
+        places = np.sort(project(np.linalg.inv(poses), centre(self.size)[None])[:, 0], axis=0) / self.size
+        pans = (
+            places[-1 - len(places) // 8] - places[len(places) // 8]
+        ).max() > _PAN and not setting.evolving
+        self._most_slices = 1 if pans else setting.most_slices(len(layers))
         self.fresh = True
+        self._pulls: np.ndarray | None = None
+        self._coupling: Coupling | None = None
 
-    def step(self, poses: np.ndarray, count: int) -> Step:
+    def step(self, poses: np.ndarray, dof: int) -> Step:
         self.sweep(poses)
-        found = list(self.setting.run(self._normal_equations, self.blocks))
-        self.pull, self.normal = (np.concatenate(part) for part in zip(*found, strict=True))
-        pull, normal = self.pull[:, :count], self.normal[:, :count, :count]
-        ridge = 3 * self.usual + 1e-4 * (self.normal[:, 0, 0] + self.normal[:, 1, 1])
-        inverse = np.linalg.inv(normal + ridge[:, None, None] * np.eye(count))
-        delta = -(inverse @ pull[..., None])[..., 0]
-        if self.learning and len(self.subspace.slices) > 1 and count:
-            delta += self._shared_motion(pull, delta)
+        objective = float(self.noise_variance.mean())
+        if not dof:
+            return Step(np.zeros((len(poses), 0)), objective)
+        pulls = np.swapaxes(self.cell_pulls()[..., :dof], 1, 2)
+        if self.learning:
+            coupling = self.coupling()
+            votes, inverse = coupling.votes(pulls, coupling.lag), coupling.own_inverse(dof)
+        else:
+            inverse = np.linalg.inv(self.normals()[:, :dof, :dof])
+            votes = -inverse @ pulls
+        delta = votes.sum(axis=2)
         if self.layers[0].sharp:
             delta *= _SHARP_PACE
-        # Smoothing makes about eight pixels share one draw of the noise.
-        self.spread = np.sqrt(8 * self.usual * np.einsum("naa->n", inverse))
-        return Step(delta, float(self.usual.mean()), self.spread)
+        noise = self.grain * self.noise_variance * np.einsum("naa->n", inverse)
+        return Step(delta, objective, np.sqrt(np.maximum(noise, np.square(votes).sum(axis=(1, 2)))))
+
+    def coupling(self) -> Coupling:
+        if self._coupling is None:
+            self._coupling = Coupling(
+                self.subspace, self.coefficients, self.weight, self.noise_variance, self.flows
+            )
+        return self._coupling
+
+    def normals(self) -> np.ndarray:
+        """Each frame's JᵀWJ, (n, 8, 8), with a ridge that keeps still what the frame cannot tell."""
+        normal = self._of_blocks(
+            lambda block: self.flows.normal(*self.linearise(block)[:2], self.weight[block])
+        )
+        ridge = 3 * self.noise_variance + 1e-4 * (normal[:, 0, 0] + normal[:, 1, 1])
+        return normal + ridge[:, None, None] * np.eye(8)
+
+    def cell_pulls(self) -> np.ndarray:
+        """Jᵀr over each cell of each frame, (n, cells, 8)."""
+        if self._pulls is None:
+            self._pulls = self._of_blocks(lambda block: self.flows.cell_projections(*self.linearise(block)))
+        return self._pulls
+
+    def neighbour_equations(self) -> tuple[np.ndarray, np.ndarray]:
+        """JᵀWJ, and Jᵀr over each cell, for moving each frame but the first onto the one before it.
+
+        Many slices can take any slow drift for a change of the scene, so they cannot tell how sure it is.
+        """
+
+        def pair(index: int) -> tuple[np.ndarray, np.ndarray]:
+            before, after = self.cleaned[index - 1 : index], self.cleaned[index : index + 1]
+            weight = self.weight[index - 1 : index] * self.weight[index] * self.subspace.seen
+            across, down = gradients((before + after) / 2)
+            normal = self.flows.normal(across, down, weight)
+            normal += (1e-4 * normal[0, 0, 0] + 1e-9) * np.eye(8)
+            return normal, self.flows.cell_projections(across, down, (after - before) * weight)
+
+        normals, pulls = zip(*self.setting.run(pair, range(1, len(self.layers))), strict=True)
+        return np.concatenate(normals), np.concatenate(pulls)
+
+    def qualities(self) -> np.ndarray:
+        """The correlation of each frame's detail with L, from 0 to 1."""
+
+        def correlations(block: slice) -> np.ndarray:
+            frames, trust = warp_all(self.layers[block], self._poses[block], self.grid)
+            trust *= self.subspace.seen
+            first, second = frames * trust, self.subspace.predict(self.coefficients[block]) * trust
+            cross, one, other = (
+                np.einsum("nhw,nhw->n", a, b) for a, b in ((first, second), (first, first), (second, second))
+            )
+            return cross / (np.sqrt(one) * np.sqrt(other) + 1e-12)
+
+        return self._of_blocks(correlations).clip(0, 1)
+
+    def _of_blocks(self, function: Callable[[slice], np.ndarray]) -> np.ndarray:
+        return np.concatenate(list(self.setting.run(function, self.blocks)))
 
     def sweep(self, poses: np.ndarray) -> None:
         """Warp the frames, update S, and then X, Y and U."""
@@ -118,7 +213,7 @@ class JointStep:
         sums = reduce(
             np.add, self.setting.run(lambda block: self._separate(block, poses[block], slope), self.blocks)
         )
-        self.fresh = False
+        self.fresh, self._poses, self._coupling, self._pulls = False, poses, None, None
         if self.learning:
             self._learn(*sums)
 
@@ -137,7 +232,9 @@ class JointStep:
         residual = frames - subspace.predict(coefficients)
         # A fixed model cannot come to meet a frame, so matching to one is stricter.
         error_energy = _ERROR_ENERGY if self.learning else _ERROR_ENERGY / 2
-        weight[:], self.usual[block] = error_weights(residual, weight, slope, self.setting.p, error_energy)
+        weight[:], self.noise_variance[block] = error_weights(
+            residual, weight, slope, self.setting.options.p, error_energy
+        )
         self.coefficients[block] = coefficients = subspace.regress(frames, weight)
         low_rank = subspace.predict(coefficients)
         frames -= low_rank
@@ -164,7 +261,7 @@ class JointStep:
             )
 
         list(self.setting.run(correct, self.blocks))
-        most = max(1, min(self.setting.components, count // 3))
+        most = self._most_slices
         if most == 1:
             basis, kept = (gains / (np.linalg.norm(gains) + _TINY))[:, None], np.ones(1)
         else:
@@ -176,14 +273,12 @@ class JointStep:
             basis, kept = vectors[:, ::-1][:, :most][:, live], kept[live]
             basis[:, 0] *= np.sign(basis[:, 0].sum()) or 1
         slices = np.dot(basis.T.astype(np.float32), cleaned).reshape(-1, *self.grid.shape)
-        if self.setting.rank is not None and self.setting.rank < min(self.grid.shape):
+        if (rank := self.setting.options.rank) is not None and rank < min(self.grid.shape):
             for matrix in slices:
-                left = leading_svd(matrix, 0)[0][:, : self.setting.rank]
+                left = leading_svd(matrix, 0)[0][:, :rank]
                 matrix[:] = left @ (left.T @ matrix)
         self.subspace = Subspace.covering(self.grid, slices, kept, cover)
         self.coefficients = basis * kept
-        # All frames' weight over that of those which see each pixel.
-        self.scarcity = ((gains @ gains) / (mass + _TINY)).reshape(self.grid.shape)
 
     def linearise(self, block: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The gradients of L, which hold far less noise than the frames' own, and the weighted residual."""
@@ -193,57 +288,22 @@ class JointStep:
         down *= self.subspace.seen
         return across, down, np.subtract(self.cleaned[block], low_rank, out=low_rank)
 
-    def _normal_equations(self, block: slice) -> tuple[np.ndarray, np.ndarray]:
-        across, down, residual = self.linearise(block)
-        weight = self.weight[block]
-        if self.learning:
-            # Where the model is mostly this frame it moves with the frame, and so does not hold it.
-            held = weight * np.square(self.coefficients[block, :1, None], dtype=np.float32)
-            held *= self.scarcity
-            weight = weight * np.clip(2 - 2 * held, 0, 1, out=held)
-        return self.flows.project(across, down, residual), self.flows.normal(across, down, weight)
-
-    def _shared_motion(self, pull: np.ndarray, delta: np.ndarray) -> np.ndarray:
-        """Newton's step for the motion that follows the frames' coefficients.
-
-        The slices absorb such motion, so a frame alone barely feels it. Moving all frames at once
-        changes the slices themselves, at the small cost of their ridges.
-        """
-        subspace, coefficients = self.subspace, self.coefficients
-        (frames, count), slices = pull.shape, len(subspace.slices)
-        basis = coefficients / subspace.kept
-        patterns, strengths, _ = np.linalg.svd(basis - basis.mean(axis=0), full_matrices=False)
-        patterns = patterns[:, strengths > 0.5]
-        stride = self.grid.slice_stride
-        share = (
-            np.sqrt(np.abs(self.weight[:, ::stride, ::stride].mean(axis=0)))
-            * subspace.seen[::stride, ::stride]
-        )
-        jacobians = self.flows.jacobians(*gradients(subspace.slices), stride)[:, :count] * share.ravel()
-        jacobians = jacobians.reshape(slices * count, -1)
-        inner = (jacobians @ jacobians.T).astype(float).reshape(slices, count, slices, count) * stride**2
-        products = (patterns[:, :, None] * coefficients[:, None, :]).reshape(frames, -1)
-        left_over = products - basis @ (subspace.kept[:, None] * (basis.T @ products))
-        outer = (products.T @ left_over).reshape(patterns.shape[1], slices, patterns.shape[1], slices)
-        normal = np.tensordot(outer, inner, ((1, 3), (0, 2))).transpose(0, 2, 1, 3)
-        normal = normal.reshape(patterns.shape[1] * count, patterns.shape[1] * count)
-        stiffness = (self.normal[:, 0, 0] + self.normal[:, 1, 1]).mean() / 2
-        normal += (_SHARED_DAMPING * stiffness + self.usual.mean()) * np.eye(len(normal))
-        shared = -np.linalg.solve(normal, (patterns.T @ pull).ravel()).reshape(-1, count)
-        return _SHARED_PACE * patterns @ (shared - patterns.T @ delta)
-
 
 def learnt_subspace(layers: Sequence[Layer], poses: np.ndarray, setting: Setting) -> Subspace:
     """The model of frames that stay where they are."""
-    step = JointStep(layers, poses, setting)
+    step = JointStep(layers, poses, setting, seen_by=1)
     for _ in range(2):
         step.sweep(poses)
     return step.subspace
 
 
-def mean_subspace(layers: Sequence[Layer], poses: np.ndarray, run: Run, seen_by: int = 2) -> Subspace:
+def mean_subspace(
+    layers: Sequence[Layer],
+    poses: np.ndarray,
+    run: Run,
+) -> Subspace:
     """The mean frame, as a model with one slice."""
-    grid = Grid.around(layers, poses, seen_by)
+    grid = Grid.around(layers, poses, 1)
     return _mean(lambda block: warp_all(layers[block], poses[block], grid), len(layers), grid, run)
 
 

@@ -7,8 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..geometry.groups import PARAMETERS, Size
-from ..geometry.pyramid import Grid
+from ..geometry.pyramid import Grid, search_level
+from .prepare import centred
+from .sensor import Sensor
 from .subspace import Subspace
+from .verdicts import Standard
 
 
 @dataclass(frozen=True)
@@ -16,8 +19,15 @@ class Pose:
     matrix: np.ndarray
     """From the frame's pixels to the batch's middle pose."""
     quality: float
+    uncertainty: float | None
+    """The RMS error to expect over the frame, in pixels."""
     reason: str | None = None
     """Why the frame could not be aligned."""
+
+    @classmethod
+    def failed(cls, frame: Size, size: Size, reason: str) -> Pose:
+        """The frame stays as it came, in the middle of a batch of `size`."""
+        return cls(np.linalg.inv(centred(frame, size)), 0.0, None, reason)
 
 
 @dataclass(frozen=True)
@@ -30,10 +40,12 @@ class MotionModel:
     search_level: int
     to_middle: np.ndarray
     """From the subspaces' coordinates to the batch's middle pose."""
-    usual_score: float
-    """How well the fitted frames agreed with each other."""
-    usual_evidence: float = 0.0
-    """The same by the slower search's measure, if the batch needed that search."""
+    standard: Standard
+    sensor: Sensor
+    uncertainty: float
+    """Of the usual frame that it was fitted on."""
+    still: bool
+    """Those frames had not moved measurably, and were left as they came."""
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = {
@@ -41,8 +53,10 @@ class MotionModel:
                 [*self.size, self.shrink, PARAMETERS[self.transform], self.search_level], np.int64
             ),
             "to_middle": self.to_middle,
-            "usual_score": np.array([self.usual_score]),
-            "usual_evidence": np.array([self.usual_evidence]),
+            "standard": np.array([self.standard.evidence, self.standard.correlation, self.uncertainty]),
+            "still": np.array([self.still]),
+            "bands": np.isin([0, 1], self.sensor.bands),
+            **({} if self.sensor.fixed is None else {"fixed": self.sensor.fixed}),
             "grids": np.array(
                 [(each.grid.left, each.grid.top, each.grid.step) for each in self.subspaces], np.int64
             ),
@@ -57,24 +71,31 @@ class MotionModel:
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> MotionModel:
-        width, height, shrink, count, search_level = arrays["layout"].tolist()
+        width, height, shrink, dof, level = arrays["layout"].tolist()
         subspaces = []
         for level, (left, top, step) in enumerate(arrays["grids"].tolist()):
             seen = arrays[f"seen_{level}"].astype(np.float32)
             grid = Grid(left, top, (seen.shape[1], seen.shape[0]), step)
             subspaces.append(Subspace(grid, arrays[f"slices_{level}"], arrays[f"kept_{level}"], seen))
-        usual_score = float(arrays["usual_score"][0])
+        if "standard" in arrays:
+            evidence, correlation, uncertainty = arrays["standard"].tolist()
+        else:  # version 1 kept only a correlation
+            evidence, correlation, uncertainty = 0.0, float(arrays["usual_score"][0]), 0.0
+            level = search_level((width, height), shrink, len(subspaces))
+        sensor = Sensor(arrays.get("fixed"), tuple(np.flatnonzero(arrays.get("bands", [])).tolist()))
         return cls(
             (width, height),
             shrink,
-            group_name(count),
+            group_name(dof),
             tuple(subspaces),
-            search_level,
+            level,
             arrays["to_middle"],
-            usual_score,
-            float(arrays.get("usual_evidence", [0.0])[0]),
+            Standard(evidence, correlation),
+            sensor,
+            uncertainty,
+            bool(arrays.get("still", [False])[0]),
         )
 
 
-def group_name(count: int) -> str:
-    return {parameters: name for name, parameters in PARAMETERS.items()}[count]
+def group_name(dof: int) -> str:
+    return {parameters: name for name, parameters in PARAMETERS.items()}[dof]

@@ -1,158 +1,126 @@
-"""Poses worth trying for a frame that may be far from where it belongs."""
+"""Poses worth trying for a frame that may be far from its template: by shifts, by turns and by features."""
 
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import TypeVar
 
 import cv2
 import numpy as np
 
-from ..geometry.groups import centre, project, scaling, translation
-from ..geometry.pyramid import Grid, Layer, root_mean_square, warp_all
-from ..running import blocks
-from .judging import CHANCE, equalised
-from .subspace import Subspace
+from ..geometry.groups import Size, centre, project, scaling, translation
+from ..geometry.warp import sample
+from .detail import Band, Detail, padded, spectrum
 
-_LEAST_OVERLAP = 0.2
-_RIVAL_PEAK = 0.8  # a repeating pattern has several peaks of nearly one height
-_TURNS = range(10, 360, 10)  # degrees
+T = TypeVar("T", float, np.ndarray)
 
-
-class Correlator:
-    """Normalised cross-correlation with a model's first slice, at every shift."""
-
-    def __init__(self, subspace: Subspace, reach: tuple[int, int]) -> None:
-        """`reach` is the width and height that a frame may take up, in grid pixels."""
-        self.grid, self.reach = subspace.grid, reach
-        self.shape = tuple(
-            cv2.getOptimalDFTSize(max(side + 2 * more // 3, more))
-            for side, more in zip(self.grid.shape, reach[::-1], strict=True)
-        )
-        picture = equalised(subspace.slices[:1], subspace.seen[None])[0]
-        self.picture, self.energy, self.seen = self._spectra(
-            np.array([picture, picture * picture, subspace.seen])
-        )
-        self.area = float(subspace.seen.sum())
-
-    def _spectra(self, images: np.ndarray) -> list[np.ndarray]:
-        padded = np.zeros((len(images), *self.shape), np.float32)
-        padded[:, : images.shape[1], : images.shape[2]] = images
-        return [cv2.dft(image, nonzeroRows=images.shape[1]) for image in padded]
-
-    @staticmethod
-    def _correlate(model: np.ndarray, frames: list[np.ndarray]) -> np.ndarray:
-        products = (cv2.mulSpectrums(model, frame, 0, conjB=True) for frame in frames)
-        return np.array([cv2.idft(each, flags=cv2.DFT_SCALE | cv2.DFT_REAL_OUTPUT) for each in products])
-
-    def _surfaces(self, layer: Layer, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each of the poses, the layer's score at every shift, and the pose at no shift."""
-        step = self.grid.step
-        middles = project(np.linalg.inv(poses), centre(layer.size)[None])[:, 0] / step
-        poses = poses @ np.array([translation(*at * step) for at in np.rint(middles - centre(self.reach))])
-        frames, trust = warp_all([layer] * len(poses), poses, Grid(0, 0, self.reach, step))
-        pictures, inside = equalised(frames, trust), self._spectra(trust)
-        overlap = self._correlate(self.seen, inside).clip(1, np.inf)
-        energies = self._correlate(self.energy, inside).clip(1e-3, np.inf)
-        energies *= self._correlate(self.seen, self._spectra(pictures * pictures)).clip(1e-3, np.inf)
-        scores = self._correlate(self.picture, self._spectra(pictures)) / np.sqrt(energies)
-        scores -= np.float32(CHANCE) / np.sqrt(overlap)
-        scores[overlap < _LEAST_OVERLAP * np.minimum(self.area, trust.sum(axis=(1, 2), keepdims=True))] = -1
-        return scores, poses
-
-    def _shifted(self, pose: np.ndarray, x: int, y: int) -> np.ndarray:
-        x -= self.shape[1] * (x > (self.grid.size[0] + self.shape[1] - self.reach[0]) / 2)
-        y -= self.shape[0] * (y > (self.grid.size[1] + self.shape[0] - self.reach[1]) / 2)
-        return pose @ translation(
-            -(self.grid.left + x) * self.grid.step, -(self.grid.top + y) * self.grid.step
-        )
-
-    def shifts(self, layer: Layer, pose: np.ndarray, most: int = 5) -> list[tuple[float, np.ndarray]]:
-        """The best scores and poses among those that differ from `pose` by a shift, best first."""
-        (scores,), (pose,) = self._surfaces(layer, pose[None])
-        found: list[tuple[float, np.ndarray]] = []
-        for _ in range(most):
-            _, best, _, (x, y) = cv2.minMaxLoc(scores)
-            if found and best < max(_RIVAL_PEAK * found[0][0], 0.4):
-                break
-            scores[
-                np.ix_(np.arange(y - 2, y + 3) % self.shape[0], np.arange(x - 2, x + 3) % self.shape[1])
-            ] = -1
-            found.append((best, self._shifted(pose, x, y)))
-        return found
-
-    def turns(self, layer: Layer, pose: np.ndarray) -> list[np.ndarray]:
-        """The two best poses when the frame may also have turned, by any angle."""
-        turns = np.tile(np.eye(3), (len(_TURNS), 1, 1))
-        turns[:, :2] = [cv2.getRotationMatrix2D(centre(layer.size).tolist(), -angle, 1) for angle in _TURNS]
-        found = []
-        for block in blocks(len(turns), self.shape[0] * self.shape[1]):
-            for scores, turned in zip(*self._surfaces(layer, turns[block] @ pose), strict=True):
-                _, best, _, (x, y) = cv2.minMaxLoc(scores)
-                found.append((best, turned, x, y))
-        return [self._shifted(*peak[1:]) for peak in sorted(found, key=lambda peak: -peak[0])[:2]]
+_LEAST_OVERLAP = 0.15
+_RIVAL_PEAK = 0.7  # a repeating pattern has several peaks of nearly one height
+_MOST_PEAKS = 8
+_CHANCE_PEAK = 4.5  # deviations of the surface
 
 
-def voted_pose(subspace: Subspace, layer: Layer, pose: np.ndarray, degrees: float) -> list[np.ndarray]:
-    """The pose, if there is one, on which most patches of the layer agree when each is matched alone.
+def plausibility(leap: T) -> T:
+    """The worth of a match `leap` diagonals from the hint: far off, repeats and occluders abound."""
+    return 1 / (1 + 6 * leap * leap)
 
-    An occluder spoils only its own patches, and a patch forgives the slight turn that a frame does not.
-    """
-    step, size = layer.step, layer.image.shape[::-1]
-    side = max(int(np.sqrt(layer.image.size) / 6), 12)
-    if side + 4 > min(*size, *subspace.grid.size):
+
+def by_shift(template: Detail, frame: Detail, hint: np.ndarray) -> list[np.ndarray]:
+    """The peaks of each band's correlation with the frame, turned as in `hint`."""
+    return [
+        pose
+        for fixed, moving in zip(template.bands, frame.bands, strict=True)
+        for _, pose in _peaks(fixed, moving, hint, _MOST_PEAKS)
+    ]
+
+
+def by_turn(template: Detail, frame: Detail, hint: np.ndarray) -> list[np.ndarray]:
+    """The best peaks of the frame turned: by any angle on the coarser band, a little on the finer."""
+    found = _sweep(template.bands[-1], frame.bands[-1], hint, range(9, 360, 9))
+    return found + _sweep(template.bands[0], frame.bands[0], hint, (-20, -15, -10, -5, 5, 10, 15, 20))
+
+
+def by_features(template: Detail, frame: Detail, hint: np.ndarray) -> list[np.ndarray]:
+    """The pose on which most SIFT features agree, for zooms that correlation cannot follow."""
+    (points, descriptors), (other_points, other_descriptors) = template.features, frame.features
+    if descriptors is None or other_descriptors is None or len(points) < 2:
         return []
-    middle = project(np.linalg.inv(pose), centre(layer.size)[None])[0]
-    turn = np.vstack([cv2.getRotationMatrix2D(middle.tolist(), degrees, 1), [0, 0, 1]])
-    pose = pose @ turn @ translation(*middle - centre(layer.size))
-    (view,), (trust,) = warp_all([layer], pose[None], Grid(0, 0, size, step))
-    view, model = view * trust, subspace.slices[0] * subspace.seen
-    places = (np.linspace(2, each - side - 2, max(2, int(1.2 * each / side))).astype(int) for each in size)
-    pairs = []
-    for left, top in itertools.product(*places):
-        scores = cv2.matchTemplate(model, view[top : top + side, left : left + side], cv2.TM_CCORR)
-        for _ in range(2):
-            x, y = cv2.minMaxLoc(scores)[3]
-            scores[max(y - 3, 0) : y + 4, max(x - 3, 0) : x + 4] = -np.inf
-            pairs.append(((x, y), (left, top)))
-    source, target = np.swapaxes(pairs, 0, 1) + (side - 1) / 2
-    matrix, _ = cv2.estimateAffinePartial2D(
-        project(subspace.grid.to_model, source), target * step, ransacReprojThreshold=side / 8 * step
+    pairs = cv2.BFMatcher().knnMatch(other_descriptors, descriptors, 2)
+    clear = [best for best, second in pairs if best.distance < 0.85 * second.distance]
+    if len(clear) < 3:
+        return []
+    source, target = (
+        points[[each.trainIdx for each in clear]],
+        other_points[[each.queryIdx for each in clear]],
     )
-    if matrix is None or not 0.4 < np.linalg.det(matrix[:, :2]) < 2.5:
+    # OpenCV seeds RANSAC afresh on every call, so this repeats.
+    matrix, agreed = cv2.estimateAffinePartial2D(source, target, ransacReprojThreshold=3.0 * frame.step)
+    if matrix is None or agreed.sum() < 3 or not 1 / 9 < np.linalg.det(matrix[:, :2]) < 9:
         return []
-    return [pose @ np.vstack([matrix, [0, 0, 1]])]
+    return [np.vstack([matrix, [0, 0, 1]])]
 
 
-@dataclass(frozen=True)
-class Features:
-    """SIFT features, for zooms and tilts that correlation cannot follow."""
+def _sweep(fixed: Band, moving: Band, hint: np.ndarray, degrees: Sequence[int]) -> list[np.ndarray]:
+    middle = centre(moving.size).tolist()
+    turns = (np.vstack([cv2.getRotationMatrix2D(middle, angle, 1), [0, 0, 1]]) for angle in degrees)
+    peaks = [peak for turn in turns for peak in _peaks(fixed, moving, turn @ hint, 1)[:1]]
+    return [pose for _, pose in sorted(peaks, key=lambda peak: -peak[0])[:3]]
 
-    points: np.ndarray
-    descriptors: np.ndarray | None
 
-    @classmethod
-    def of(cls, image: np.ndarray, trust: np.ndarray, to_pixels: np.ndarray) -> Features:
-        spread = root_mean_square(image, trust)
-        picture = (128 + 127 * np.tanh(image * trust / (2.5 * spread))).astype(np.uint8)
-        keypoints, descriptors = cv2.SIFT.create(600).detectAndCompute(picture, (trust > 0.5).view(np.uint8))
-        points = np.array([point.pt for point in keypoints]).reshape(-1, 2)
-        return cls(project(to_pixels, points), descriptors)
+def _peaks(fixed: Band, moving: Band, pose: np.ndarray, most: int) -> list[tuple[float, np.ndarray]]:
+    """The heights and poses of the best matches among those that differ from `pose` by a shift."""
+    shape, step = padded(fixed.image.shape, moving.image.shape), fixed.step
+    if np.abs(pose[:, :2] - np.eye(3, 2)).max() < 0.005:
+        expected, pose, other = -pose[:2, 2] / step, np.eye(3), moving.spectrum(shape)
+    else:
+        middle = project(np.linalg.inv(pose), centre(moving.size)[None])[0]
+        expected = (middle - centre(moving.size)) / step
+        pose = pose @ translation(*expected * step)
+        other = spectrum(sample(moving.image, scaling(1 / step) @ pose @ scaling(step), moving.shape), shape)
+    surface = cv2.idft(
+        cv2.mulSpectrums(fixed.spectrum(shape), other, 0, conjB=True), flags=cv2.DFT_REAL_OUTPUT
+    )
+    found, least, surface = (
+        [],
+        0.0,
+        np.abs(surface) * _prior(shape, moving.shape, round(expected[0]), round(expected[1])),
+    )
+    for _ in range(most):
+        _, height, _, place = cv2.minMaxLoc(surface)
+        if height <= least:
+            break
+        least = least or max(_RIVAL_PEAK * height, _CHANCE_PEAK * cv2.norm(surface) / np.sqrt(surface.size))
+        rows, columns = ((at + np.arange(-2, 3)) % side for at, side in zip(place[::-1], shape, strict=True))
+        lines = surface[place[1], columns[1:4]], surface[rows[1:4], place[0]]
+        surface[rows[:, None], columns] = 0
+        # The correlation wraps around, so a peak stands for each shift that leaves some overlap.
+        choices = [
+            [
+                (shift + _vertex(*line.tolist()), (min(own, shift + side) - max(shift, 0)) / min(own, side))
+                for shift in (at, at - whole)
+            ]
+            for at, line, whole, own, side in zip(
+                place, lines, shape[::-1], fixed.shape, moving.shape, strict=True
+            )
+        ]
+        for (x, across), (y, down) in itertools.product(*choices):
+            if across > 0 and across * down >= _LEAST_OVERLAP:
+                found.append((height, pose @ translation(-x * step, -y * step)))
+    return found
 
-    def pose_of(self, layer: Layer, count: int) -> list[np.ndarray]:
-        """The pose, if there is one, that takes these features of the model to those of the layer."""
-        other = Features.of(layer.image, layer.trust, scaling(layer.step))
-        if self.descriptors is None or other.descriptors is None or len(self.points) < 2:
-            return []
-        pairs = cv2.BFMatcher().knnMatch(other.descriptors, self.descriptors, 2)
-        clear = [best for best, second in pairs if best.distance < 0.85 * second.distance]
-        if len(clear) < 6:
-            return []
-        source = self.points[[match.trainIdx for match in clear]]
-        target = other.points[[match.queryIdx for match in clear]]
-        # OpenCV seeds RANSAC afresh on every call, so this repeats.
-        fit = cv2.estimateAffine2D if count > 4 else cv2.estimateAffinePartial2D
-        matrix, agreed = fit(source, target, ransacReprojThreshold=3.0 * layer.step)
-        if matrix is None or agreed.sum() < 5 or not 1 / 9 < np.linalg.det(matrix[:, :2]) < 9:
-            return []
-        return [np.vstack([matrix, [0, 0, 1]])]
+
+@lru_cache(maxsize=8)
+def _prior(shape: tuple[int, int], frame: Size, x: int, y: int) -> np.ndarray:
+    """The plausibility of every shift on a surface that wraps around, if (x, y) is expected."""
+    down, across = (
+        (np.arange(side, dtype=np.float32) - at + side // 2) % side - side // 2
+        for side, at in zip(shape, (y, x), strict=True)
+    )
+    return plausibility(np.hypot(down[:, None], across) / np.float32(np.hypot(*frame)))
+
+
+def _vertex(before: float, peak: float, after: float) -> float:
+    """Where the parabola through three heights has its top."""
+    return (after - before) / (4 * peak - 2 * (before + after) + 1e-20)

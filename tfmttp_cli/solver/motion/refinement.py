@@ -1,54 +1,122 @@
-"""The descent from the search level to the finest, on which `auto` settles its group."""
+"""The joint descent from the search's level to the finest, on which `auto` settles its group."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..geometry.groups import PARAMETERS, distance, nearest
-from .batch import Batch
-from .joint import JointStep
-from .lost import reconsider
+from ..geometry.groups import middle_pose, nearest
+from ..geometry.pyramid import Grid
+from ..guides import LARGEST_CANVAS
+from ..paper.gauss_newton import Descent, Stop, gauss_newton
+from .joint import JointStep, Setting
+from .prepare import Pyramid, centred
 from .selection import simplest_group
+from .subspace import Subspace
+from .uncertainty import Uncertainty, uncertainty
 
-_SLIGHT_BEND = 2.0  # pixels
-
-
-def refine(batch: Batch, report: Callable[[int], None]) -> tuple[JointStep, bool]:
-    if batch.options.transform == "auto":
-        _straighten(batch)
-    last = batch.finest_level()
-    for level in range(max(batch.level - 1, last), last - 1, -1):
-        good = batch.good
-        step, descent = batch.descend(batch.poses[good], level)
-        for _ in range(2 if batch.options.transform == "auto" else 0):
-            if (count := simplest_group(step, descent.poses, batch.count)) == batch.count:
-                break
-            batch.count = count
-            batch.subspaces.clear()
-            del step
-            step, descent = batch.descend(
-                nearest(batch.recentred(descent.poses), count, batch.setting.size), level
-            )
-        batch.adopt(step, descent, level)
-        due = level == batch.level - 1 and not batch.usual_evidence and (level > last or batch.reasons)
-        if due and reconsider(batch, step, level) and level == last:
-            del step
-            step, descent = batch.descend(batch.poses[batch.good], level)
-            batch.adopt(step, descent, level)
-        report(level)
-        if level > last:
-            del step
-    return step, descent.converged
+_COARSE_STEPS = 10
+_FINE_PIXELS, _COARSE_PIXELS = 0.006, 0.05
+_UNSURE = 0.1  # grid pixels
 
 
-def _straighten(batch: Batch) -> None:
-    """A long mosaic bends a little as it grows. Take that out: a turn that is real will show again."""
-    good, size = batch.good, batch.setting.size
-    poses = batch.recentred(batch.poses[good])
-    shifts = nearest(np.linalg.inv(poses), PARAMETERS["translation"], size)
-    drifted = np.any(np.ptp(shifts[:, :2, 2], axis=0) > np.array(size) / 2)
-    if drifted and distance(shifts, np.linalg.inv(poses), size).max() < _SLIGHT_BEND:
-        batch.count, batch.poses[good] = PARAMETERS["translation"], np.linalg.inv(shifts)
-        batch.subspaces.clear()
+@dataclass(frozen=True)
+class Refined:
+    poses: np.ndarray
+    dof: int
+    subspaces: dict[int, Subspace]
+    """By level, for those that the descent went through."""
+    uncertainty: Uncertainty
+    qualities: np.ndarray
+    descent: Descent
+
+
+def stop_on(level: int, setting: Setting) -> Stop:
+    most = setting.options.outer_iterations
+    if level:
+        return Stop(min(most, _COARSE_STEPS), _COARSE_PIXELS, setting.options.outer_tolerance)
+    return Stop(most, _FINE_PIXELS, setting.options.outer_tolerance)
+
+
+def descend(
+    frames: Sequence[Pyramid], poses: np.ndarray, level: int, dof: int, setting: Setting, rough: bool = False
+) -> tuple[JointStep, Descent]:
+    """A `rough` descent stops as early as it would on a coarse level."""
+    step = JointStep([frame.layers[level] for frame in frames], poses, setting)
+    if level >= frames[0].search_level:
+        step.sweep(poses)  # the mean alone would pull them after their shading
+    return step, gauss_newton(step, poses, dof, stop_on(level or rough, setting))
+
+
+def refine(
+    frames: Sequence[Pyramid],
+    poses: np.ndarray,
+    dof: int,
+    setting: Setting,
+    report: Callable[[int], None],
+) -> Refined:
+    """From poses that were fitted on the search's level."""
+    subspaces: dict[int, Subspace] = {}
+    last = finest_level(frames, poses, setting)
+    for each in range(frames[0].search_level - 1, last, -1):
+        step, descent = descend(frames, poses, each, dof, setting)
+        subspaces[each], poses = step.subspace, descent.poses
+        del step
+        report(each)
+    step, descent = descend(frames, poses, last, dof, setting)
+    for _ in range(2 if setting.options.transform == "auto" else 0):
+        if (simplest := simplest_group(step, descent.poses)) == dof:
+            break
+        dof, poses = simplest, regrouped(frames, descent.poses, dof, simplest, setting)
+        subspaces.clear()
+        del step
+        step, descent = descend(frames, poses, last, dof, setting)
+    subspaces[last], doubt, qualities = step.subspace, uncertainty(step, descent.poses, dof), step.qualities()
+    del step
+    report(last)
+    poses, doubt = _steadied(frames, descent.poses, doubt, last, dof, setting)
+    return Refined(poses, dof, subspaces, doubt, qualities, descent)
+
+
+def _steadied(
+    frames: Sequence[Pyramid], poses: np.ndarray, doubt: Uncertainty, level: int, dof: int, setting: Setting
+) -> tuple[np.ndarray, Uncertainty]:
+    """Where noise or blur has taken a level's detail, its poses are averaged with the coarser level's."""
+    if (
+        doubt.own.max() < _UNSURE * frames[0].layers[level].step
+        or level + 1 == len(frames[0].layers)
+        or not dof
+    ):
+        return poses, doubt
+    step, descent = descend(frames, poses, level + 1, dof, setting)
+    other = uncertainty(step, descent.poses, dof)
+    del step
+    coarser, other = _steadied(frames, descent.poses, other, level + 1, dof, setting)
+    share = doubt.own**2 / (doubt.own**2 + other.own**2)
+    # The two levels share most of their errors, so the blend is only as sure as the surer.
+    surer = Uncertainty(np.minimum(doubt.own, other.own), np.minimum(doubt.whole, other.whole))
+    return nearest(poses + share[:, None, None] * (coarser - poses), dof, setting.size), surer
+
+
+def regrouped(
+    frames: Sequence[Pyramid], poses: np.ndarray, dof: int, new_dof: int, setting: Setting
+) -> np.ndarray:
+    return nearest(poses @ middle(frames, poses, dof, setting), new_dof, setting.size)
+
+
+def middle(frames: Sequence[Pyramid], poses: np.ndarray, dof: int, setting: Setting) -> np.ndarray:
+    """The batch's middle pose, reckoned between the frames' centres."""
+    shifts = np.array([centred(frame.layers[0].size, setting.size) for frame in frames])
+    return middle_pose(np.linalg.inv(poses) @ shifts, dof, setting.size)
+
+
+def finest_level(frames: Sequence[Pyramid], poses: np.ndarray, setting: Setting) -> int:
+    """0, unless the batch has drifted so far that its canvas would not fit the memory set aside."""
+    size, layers = setting.size, [frame.layers[0] for frame in frames]
+    allowed = max(LARGEST_CANVAS * size[0] * size[1] / layers[0].step ** 2, 4e6 / len(layers))
+    return min(
+        int(np.ceil(np.log(max(Grid.around(layers, poses).area / allowed, 1)) / np.log(4))),
+        frames[0].search_level,
+    )

@@ -1,37 +1,68 @@
-"""When a frame counts as failed, given how well the batch's frames usually agree."""
+"""The one place that decides whether a frame is `ok`, and whether a batch has moved at all."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..geometry.groups import Size, distance, foreshortening
+from ..impulses import median
+from .matching import LEAST_EVIDENCE, Match
+from .uncertainty import Uncertainty
 
 BLANK = "it is blank"
 UNMATCHED = "it does not match the other frames"
+UNDETERMINED = "it has too little detail to fix its pose"
+TORN = "its parts disagree on its pose"
 
-CERTAIN_SCORE = 0.45
-"""If most frames match this well, neither shading nor occluders have misled the start."""
-LUCKY_SCORE = 0.1
-"""What a search over many poses can reach in pure noise."""
-LUCKY_EVIDENCE = 0.015
-"""The same for the slower search's measure."""
-MOST_FORESHORTENING = 5.0
-"""A frame that ends steeper than this has run off towards the horizon."""
-SURE_SHARE = 0.8
-"""Of the usual score or evidence. A frame that has less is worth the slower search."""
+_ALIKE = 0.6  # of the usual correlation
+_MOST_FORESHORTENING = 5.0  # steeper than this, a frame has run off towards the horizon
+_MOST_UNCERTAINTY = 2.0  # pixels of the search's grid; beyond, the linearisation that estimates it fails
+# A frame that matches in only one part has cells that pull every way, though it is no noisier than the rest.
+_TORN_RATIO, _TORN_PIXELS = 10, 0.3
 
 
-def _floor(usual: float) -> float:
-    """If even the usual frame is at chance, the ones a little above it are only lucky."""
-    return 0.02 if usual >= 0.02 else LUCKY_SCORE
+@dataclass(frozen=True)
+class Standard:
+    """How well the batch's usual frame matches the others."""
+
+    evidence: float
+    correlation: float
+
+    @classmethod
+    def of(cls, matches: Sequence[Match]) -> Standard:
+        return cls(*map(median, np.array([(match.evidence, match.correlation) for match in matches]).T))
+
+    @property
+    def is_decisive(self) -> bool:
+        """Even a frame that shows a tenth of what the usual one does would stand out from chance."""
+        return self.evidence >= 10 * LEAST_EVIDENCE
+
+    def resembles(self, match: Match) -> bool:
+        return match.correlation >= _ALIKE * self.correlation
+
+    def admits(self, match: Match) -> bool:
+        """The more the usual frame proves, the less likely it is that a weak match is one of them."""
+        if self.is_decisive:
+            return match.evidence >= max(LEAST_EVIDENCE, self.evidence / 25)
+        # Small or dim frames prove little one by one, but a batch of them cannot all be lucky.
+        together = self.evidence >= LEAST_EVIDENCE / 2
+        return match.holds or (together and (self.resembles(match) or match.evidence >= self.evidence / 5))
 
 
-def least_score(usual: float) -> float:
-    return max(0.35 * usual, _floor(usual))
+def faults(matrices: np.ndarray, doubt: Uncertainty, usual: float, size: Size, step: int) -> list[str | None]:
+    """Why admitted frames fail all the same. `usual` is the batch's uncertainty, and `step` the search's."""
+    found = {
+        UNMATCHED: foreshortening(matrices, size) > _MOST_FORESHORTENING,
+        UNDETERMINED: doubt.own > _MOST_UNCERTAINTY * step,
+        TORN: doubt.whole > max(_TORN_RATIO * usual, _TORN_PIXELS),
+    }
+    return [next((reason for reason, has in found.items() if has[at]), None) for at in range(len(matrices))]
 
 
-def doubtful_score(usual: float) -> float:
-    return max(0.65 * usual, _floor(usual))
-
-
-def confirming_score(usual: float) -> float:
-    """What takes a failed frame back on the next finer level, where chance gives far less."""
-    return max(0.22 * usual, 0.04)
-
-
-def least_evidence(usual: float) -> float:
-    return 0.12 * usual
+def unmoved(matrices: np.ndarray, as_they_came: np.ndarray, doubt: Uncertainty, size: Size) -> bool:
+    """Whether the motion is smaller than its error, so that following it would do more harm than good."""
+    ratios = distance(matrices, as_they_came, size) / doubt.own
+    return bool(ratios.max() < 3 and (len(ratios) == 1 or np.mean(ratios**2) < 0.75))

@@ -1,4 +1,4 @@
-"""Whole runs in which the quick start is misled, by bold occluders or by a pattern that repeats."""
+"""Whole runs that could be misled, by bold occluders or by a pattern that repeats."""
 
 import cv2
 import numpy as np

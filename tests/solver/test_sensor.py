@@ -1,0 +1,74 @@
+"""What is fixed to the sensor does not steer, with no mask."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from benchmarks.gauntlet import scenes, troubles
+from benchmarks.gauntlet.batches import make_batch
+from tests.support.planted import judged
+from tfmttp_cli import align, apply
+from tfmttp_cli.solver.padding import padding
+
+SEEDS = pytest.mark.parametrize("seed", [1, 2, 3])
+FIXED = [
+    troubles.margins,
+    troubles.gaps,
+    troubles.aperture,
+    troubles.field_stop,
+    troubles.caption,
+    troubles.dust,
+    troubles.bands,
+]
+
+
+@SEEDS
+@pytest.mark.parametrize("trouble", FIXED, ids=lambda trouble: trouble.__name__)
+def test_the_scene_is_aligned(trouble, seed):
+    result, errors, _ = judged(seed, scene=scenes.flashing, count=12, noise=0.6, spoilers=[trouble])
+    assert result.transform == "translation"
+    assert errors.max() < 0.3
+
+
+@SEEDS
+def test_a_still_scene_is_not_taken_for_the_sensor_when_something_crosses_it(seed):
+    random = np.random.default_rng(seed)
+    frames = scenes.photograph(random, (120, 160), "rocket") + random.normal(0, 0.01, (16, 120, 160))
+    car = scenes.photograph(random, (30, 40), "astronaut")
+    for index, frame in enumerate(frames):
+        frame[60:90, 10 + 6 * index : 50 + 6 * index] = car
+    assert np.abs(align(frames, outputs=()).matrices - np.eye(3)).max() < 0.1
+
+
+def test_a_flat_ground_behind_strokes_or_soft_things_is_no_padding():
+    y, x = np.mgrid[:64, :64]
+    stroke = ndimage.gaussian_filter(np.float32(np.abs(np.hypot(x - 32, y - 32) - 15) < 2), 0.5).round(2)
+    texture = np.random.default_rng(0).uniform(0.8, 1, (64, 64)).astype(np.float32)
+    globe = texture * np.float32(np.clip((28 - np.hypot(x - 32, y - 32)) / 6, 0, 1))
+    assert padding(stroke) is None and padding(globe) is None
+    assert np.array_equal(padding(texture * (x >= 9)), x < 9)
+
+
+@pytest.mark.parametrize("missing", ["auto", "none", 0])
+def test_only_a_named_value_is_missing_in_the_layers(missing):
+    frames = make_batch(np.random.default_rng(0), count=6, shift=0).frames.clip(1)
+    frames[2, 40:60, 30:70] = 0
+    result = align(frames, outputs="aligned,denoised,mask", missing=missing, fill=7)
+    hole = np.s_[2, 43:57, 33:67]
+    assert np.all(result.mask[hole] == (missing != 0))
+    assert np.all(result.aligned[hole] == (7 if missing == 0 else 0))
+    assert np.array_equal(apply(result, frames), result.aligned)
+    if missing == 0:
+        assert np.abs(result.denoised[hole] - frames[3][hole[1:]].astype(float)).mean() < 0.1 * frames.mean()
+        assert not apply(result, frames // 2)[hole].any()
+
+
+@SEEDS
+def test_margins_steer_if_nothing_is_missing(seed):
+    frames = np.random.default_rng(seed).normal(100, 2, (8, 90, 90))
+    for index, frame in enumerate(frames):
+        frame[: 10 + index] = frame[:, : 20 - index] = 0
+    assert np.allclose(
+        np.diff(align(frames, outputs=(), missing="none").matrices[:, :2, 2], axis=0), [1, -1], atol=0.2
+    )
+    assert np.abs(align(frames, outputs=()).matrices - np.eye(3)).max() < 1

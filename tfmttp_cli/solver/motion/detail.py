@@ -1,0 +1,168 @@
+"""What the search sees of a picture, and the one measure of how well two such pictures match."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import cv2
+import numpy as np
+
+from ..geometry.flows import Flows
+from ..geometry.groups import Size, generators
+from ..geometry.pyramid import Grid, Layer, gradients
+from ..geometry.warp import sample
+
+_WINDOW = (7, 7)  # about two wavelengths of the detail
+_INVERTED = 0.9  # opposite light inverts the detail, but so does half a period of a pattern
+_FULL_AREA = 4000
+_GRAIN_REACH = 10  # pixels; farther out, a sample's autocorrelation is mostly chance
+
+
+class Band:
+    """One pyramid level of a picture's detail. Contrast above `floor` is levelled, so that area decides."""
+
+    def __init__(self, image: np.ndarray, trust: np.ndarray, step: int, size: Size, strict: bool) -> None:
+        energy = np.abs(cv2.blur(image * image, _WINDOW))
+        seen = energy[::3, ::3][trust[::3, ::3] > 0.5]
+        floor = float(seen.mean()) if seen.size else 0.0
+        if strict and seen.size:
+            # Three times the quiet places' energy, so that their noise is not raised to match the signal.
+            floor = min(floor, 3 * float(np.partition(seen, seen.size // 4)[seen.size // 4]) + 1e-3 * floor)
+        self.image = image * trust / np.sqrt(energy + np.float32(floor + 1e-20))
+        self.trust, self.step, self.size = trust, step, size
+        self.shape: Size = image.shape[1], image.shape[0]
+        self.stride = 1 + (image.size > _FULL_AREA)
+        """Of the rows on which it is compared as a template. Neighbouring rows say much the same."""
+        self._rescale = np.array(
+            [[1, self.stride, 1 / step], [1, self.stride, 1 / step], [step, step * self.stride, 1]]
+        )
+        self.spectra: dict[tuple[int, int], np.ndarray] = {}
+
+    def spectrum(self, shape: tuple[int, int]) -> np.ndarray:
+        if shape not in self.spectra:
+            self.spectra[shape] = spectrum(self.image, shape)
+        return self.spectra[shape]
+
+    @cached_property
+    def grain(self) -> float:
+        """How many pixels share one independent draw: the sum of squared autocorrelations (Bartlett)."""
+        own = self.spectrum(padded(self.image.shape, self.image.shape))
+        surface = cv2.idft(cv2.mulSpectrums(own, own, 0, conjB=True), flags=cv2.DFT_REAL_OUTPUT)
+        rows, columns = (min(_GRAIN_REACH, side // 3) for side in self.image.shape)
+        near = surface[np.arange(-rows, rows + 1)][:, np.arange(-columns, columns + 1)]
+        return max(float(np.square(near / (surface[0, 0] + 1e-20)).sum()), 1.0)
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """Rows of the image, its square, the squared trust and the local energy."""
+        squares = self.image * self.image
+        return np.array(
+            [each[:: self.stride] for each in (self.image, squares, self.trust**2, cv2.blur(squares, (5, 5)))]
+        ).reshape(4, -1)
+
+    def view(self, plane: np.ndarray, pose: np.ndarray) -> np.ndarray:
+        """A plane of another band on this one's grid, as a row."""
+        return sample(plane, pose * self._rescale, (self.shape[0], -(-self.shape[1] // self.stride))).ravel()
+
+
+@lru_cache(maxsize=8)  # a template serves a few frames in a row, and is too large to keep for all
+def linearised(band: Band) -> np.ndarray:
+    """The image and its Jacobian for the affine group, as rows."""
+    across, down = (each[:: band.stride] for each in gradients(band.image))
+    flow = _flows(band.shape, band.step, band.size, band.stride)
+    basis = np.empty((7, across.size), np.float32)
+    basis[0] = band.rows[0]
+    np.multiply(flow[:, 0], across.ravel(), out=basis[1:])
+    basis[1:] += flow[:, 1] * down.ravel()
+    return basis
+
+
+@lru_cache(maxsize=8)
+def _flows(shape: Size, step: int, size: Size, stride: int) -> np.ndarray:
+    return Flows(Grid(0, 0, shape, step), size, 6).fields()[:, :, ::stride].reshape(6, 2, -1)
+
+
+@lru_cache(maxsize=8)
+def affine_generators(size: Size) -> np.ndarray:
+    return generators(6, size).reshape(6, 9)
+
+
+def padded(first: Sequence[int], second: Sequence[int]) -> tuple[int, int]:
+    """The shape on which two images are correlated. A quarter more keeps most of the wrap-around out."""
+    rows, columns = (
+        cv2.getOptimalDFTSize(max(a, b) + min(a, b) // 4 + 1) for a, b in zip(first, second, strict=True)
+    )
+    return rows, columns
+
+
+def spectrum(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    whole = np.zeros(shape, np.float32)
+    whole[: image.shape[0], : image.shape[1]] = image
+    return cv2.dft(whole, nonzeroRows=image.shape[0])
+
+
+class Detail:
+    """A frame or a template on one or two levels, finest first.
+
+    The finer band is strictly levelled, so that a faint scene outvotes a bold occluder. The coarser keeps
+    most of its contrast, so that one bright object outvotes an empty ground.
+    """
+
+    def __init__(self, layers: Sequence[Layer]) -> None:
+        self.size = layers[0].size
+        self.bands = [
+            Band(
+                cv2.GaussianBlur(layer.image, (3, 3), 0.6) if layer.sharp else layer.image,
+                layer.trust,
+                layer.step,
+                layer.size,
+                strict=not level,
+            )
+            for level, layer in enumerate(layers)
+        ]
+        self.step = layers[0].step
+
+    def release(self) -> None:
+        """Free what only a search needs, which is four times the size of the rest."""
+        for band in self.bands:
+            band.spectra.clear()
+            vars(band).pop("rows", None)
+
+    @cached_property
+    def features(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """SIFT's points, in full-size pixels, and their descriptors."""
+        band = self.bands[0]
+        picture = (128 + 100 * np.tanh(0.7 * band.image)).astype(np.uint8)
+        keypoints, descriptors = cv2.SIFT.create(300).detectAndCompute(
+            picture, (band.trust > 0.5).view(np.uint8)
+        )
+        return np.array([point.pt for point in keypoints]).reshape(-1, 2) * band.step, descriptors
+
+
+@dataclass(frozen=True)
+class Agreement:
+    information: float
+    """−dof/2 · log(1 − r²) over the bands: the log-likelihood ratio against unrelated pictures."""
+    correlation: float
+    """Of the finer band."""
+
+
+def agreement(template: Detail, frame: Detail, pose: np.ndarray) -> Agreement:
+    """`pose` sends the template's pixels to the frame's."""
+    informations, correlations = [], []
+    # A pose that enlarges the frame must not gain evidence by it.
+    enlargement = min(abs(pose[0, 0] * pose[1, 1] - pose[0, 1] * pose[1, 0]) / pose[2, 2] ** 2, 1)
+    for fixed, moving in zip(template.bands, frame.bands, strict=True):
+        view, trust = fixed.view(moving.image, pose), fixed.view(moving.trust, pose)
+        own, (other, both) = float(fixed.rows[1] @ (trust * trust)), (fixed.rows[2:] @ (view * view)).tolist()
+        correlation = float(fixed.rows[0] @ view) / (math.sqrt(own * other) + 1e-9)
+        correlation = min(max(correlation, -_INVERTED * correlation), 0.995)
+        # Only the area in which both have detail can agree by chance, or fail to.
+        dof = own * other / (both + 1e-9) * enlargement * fixed.stride / moving.grain
+        informations.append(-max(dof - 1, 0) / 2 * math.log1p(-(correlation**2)))
+        correlations.append(correlation)
+    # The bands overlap, so the weaker counts half.
+    return Agreement(float(sum(informations) + max(informations)) / 2, float(correlations[0]))

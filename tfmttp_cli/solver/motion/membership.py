@@ -1,0 +1,180 @@
+"""Which frames belong to the batch, and roughly where: the start, grown and checked against its own model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..geometry.groups import PARAMETERS, distance, nearest
+from ..impulses import median
+from ..running import evenly
+from .joint import Setting
+from .matching import Match, better
+from .prepare import Pyramid
+from .refinement import descend, middle, regrouped
+from .search import Start, find_start
+from .selection import group_within, simplest_group
+from .templates import Placer, left_out_matches
+from .verdicts import Standard
+
+_MOST_SEARCHED = 300_000  # pixels
+_MOST_ROUNDS = 8
+_MOST_WITNESSES = 64
+_MOVED = 2  # pixels of the search's grid: farther than refinement reaches
+
+
+@dataclass(frozen=True)
+class Membership:
+    poses: np.ndarray
+    members: np.ndarray
+    """Whether each frame is one."""
+    dof: int
+    search_level: int
+    setting: Setting
+    """With what the search has learnt of the scene."""
+    standard: Standard
+
+
+def find_members(frames: Sequence[Pyramid], given: np.ndarray, setting: Setting) -> Membership:
+    """From the start that holds most frames. One that holds all, or most beyond doubt, is the last tried."""
+    if setting.options.transform == "none" or len(frames) < 2:
+        dof = PARAMETERS.get(setting.options.transform, 2)
+        return Membership(
+            given, np.ones(len(frames), bool), dof, frames[0].search_level, setting, Standard(0, 0)
+        )
+    found = []
+    for searched, start in _starts(frames, given, setting):
+        if start.held.any():
+            found.append(
+                last := _gather(searched, start, given, replace(setting, persistence=start.persistence))
+            )
+            if last.members.all() or (last.standard.is_decisive and last.members.mean() >= 0.75):
+                break
+    return max(found, key=lambda each: each.members.sum())
+
+
+def _starts(
+    frames: Sequence[Pyramid], given: np.ndarray, setting: Setting
+) -> Iterator[tuple[Sequence[Pyramid], Start]]:
+    """The search's, that of a finer search, and the frames as they came."""
+    level, layers, dof = frames[0].search_level, frames[0].layers, setting.search_dof
+
+    def search(each: int) -> tuple[Sequence[Pyramid], Start]:
+        searched = [replace(frame, search_level=each) for frame in frames]
+        return searched, find_start([frame.detail for frame in searched], given, dof, setting.run)
+
+    if setting.options.search:
+        first = search(level)
+        finest = sum(layer.image.size > _MOST_SEARCHED for layer in layers)
+        if finest < level and replace(setting, persistence=first[1].persistence).evolving:
+            # On a coarse level, things that crawl still look the same, and are followed.
+            yield max(first, search(finest), key=lambda found: found[1].evidence)
+        else:
+            yield first
+            if level:
+                yield search(level - 1)
+    poses = given
+    for each in range(min(level + 3, len(layers) - 1), level, -1):
+        poses = descend(frames, poses, each, min(dof, 4), setting)[1].poses
+    yield frames, Start(poses, np.ones(len(frames), bool))
+
+
+def _gather(frames: Sequence[Pyramid], start: Start, given: np.ndarray, setting: Setting) -> Membership:
+    """Fit the members on the search's level, and place the others on their model, until no frame moves."""
+    told, size, level = PARAMETERS.get(setting.options.transform), setting.size, frames[0].search_level
+    members, dof, step = start.held, 2, frames[0].detail.step
+    poses = start.poses @ middle(_chosen(frames, members), start.poses[members], setting.search_dof, setting)
+    confirmed: dict[int, Match] = {}
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        inside, some = np.flatnonzero(members), _chosen(frames, members)
+        dof = told or max(dof, group_within(poses[inside], size, step))
+        fitted, descent = descend(some, nearest(poses[inside], dof, size), level, dof, setting, rough=True)
+        poses[inside], coefficients, kept = descent.poses, fitted.coefficients, fitted.subspace.kept
+        chosen = told or simplest_group(fitted, descent.poses)
+        del fitted
+        if chosen > dof and rounds_left:
+            dof = chosen
+            continue
+
+        hints = _hints(poses, given, inside)
+        left_out = left_out_matches(some, poses[inside], hints[inside], coefficients, dof, setting.run)
+        standard, matches = (
+            Standard.of(left_out),
+            dict(zip(inside.tolist(), left_out, strict=True)) | confirmed,
+        )
+        trusted = members.copy()
+        trusted[inside] = ~_suspect(left_out, (coefficients**2 / kept).sum(axis=1), standard)
+        trusted = trusted if trusted.any() else members
+        tried = {
+            index: [poses[index], hints[index]] if members[index] else [hints[index]]
+            for index in np.flatnonzero(~trusted).tolist()
+            if index not in confirmed
+        }
+        moved = []
+        for index, match in _placed(frames, tried, poses, trusted, standard, setting).items():
+            if members[index] and not (
+                match.holds and distance(match.pose, poses[index], size) > _MOVED * step
+            ):
+                matches[index] = confirmed[index] = better(matches[index], match)
+            elif not members[index] or match.evidence > matches[index].evidence / 2:
+                matches[index], poses[index] = match, match.pose
+                moved += [index] if standard.admits(match) else []
+        members = np.array([standard.admits(matches[index]) for index in range(len(frames))]) | (
+            not setting.options.verdicts
+        )
+        if not moved or members.sum() < 2:
+            break
+        # Weak newcomers wait for the better model that strong ones give, or they would vouch for each other.
+        weak = [index for index in moved if not standard.resembles(matches[index])]
+        members[weak] = len(weak) == len(moved) or rounds_left < 2 or not setting.options.verdicts
+    if chosen < dof and not moved:
+        poses[inside], dof = regrouped(some, poses[inside], dof, chosen, setting), chosen
+    return Membership(poses, members & (members.sum() > 1), dof, level, setting, standard)
+
+
+def _placed(
+    frames: Sequence[Pyramid],
+    hints: dict[int, list[np.ndarray]],
+    poses: np.ndarray,
+    trusted: np.ndarray,
+    standard: Standard,
+    setting: Setting,
+) -> dict[int, Match]:
+    """The matches of the frames that have `hints` with a model of the `trusted` ones."""
+    if not hints:
+        return {}
+    witnesses = evenly(np.flatnonzero(trusted).tolist(), _MOST_WITNESSES)
+    placer = Placer.of(
+        [frames[index] for index in witnesses], poses[witnesses], standard.correlation, setting
+    )
+    return dict(
+        zip(
+            hints,
+            placer.place([frames[index] for index in hints], list(hints.values()), setting.run),
+            strict=True,
+        )
+    )
+
+
+def _suspect(matches: Sequence[Match], leverage: np.ndarray, standard: Standard) -> np.ndarray:
+    """The members that may be held by an occluder or by the wrong repeat of a pattern.
+
+    They fall clearly short of the others, or they need a slice that only a few frames share.
+    """
+    correlation = np.array([match.correlation for match in matches])
+    scatter = median(np.abs(correlation - standard.correlation))
+    short = correlation < standard.correlation - max(4 * scatter, 0.05)
+    return short | (leverage > 2.5 * median(leverage)) | [not standard.admits(match) for match in matches]
+
+
+def _hints(poses: np.ndarray, given: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """Where each frame would be if it had moved as the nearest other member has."""
+    gaps = np.abs(np.arange(len(poses))[:, None] - inside)
+    beside = inside[np.where(gaps, gaps, len(poses)).argmin(axis=1)]
+    return given @ np.linalg.inv(given[beside]) @ poses[beside]
+
+
+def _chosen(frames: Sequence[Pyramid], which: np.ndarray) -> list[Pyramid]:
+    return [frame for frame, chosen in zip(frames, which, strict=True) if chosen]

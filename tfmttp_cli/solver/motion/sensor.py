@@ -1,0 +1,189 @@
+"""What is fixed to the sensor, and so must not steer: captions, dust, a field stop, electrical bands.
+
+Frames are first matched without whatever looks fixed. Each place then votes on whether that motion suits it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import cv2
+import numpy as np
+
+from ..geometry.groups import scaling
+from ..geometry.pyramid import Layer, build_layers, level_count, search_level
+from ..geometry.warp import fill_holes, sample
+from ..guides import Guide
+from ..impulses import median, thinned
+from ..running import evenly
+from .detail import Detail
+from .joint import Setting
+from .matching import Pair, widened
+
+_PAIRS = 10
+_MOST_PIXELS = 80_000
+_POOLING = 2.0  # pixels
+_BAND_LIKENESS = 0.25  # a correlation that the lines of a scene seldom keep up across a frame
+
+
+@dataclass(frozen=True)
+class Sensor:
+    fixed: np.ndarray | None = None
+    """Of the guides' shape; true where something does not move with the scene."""
+    bands: tuple[int, ...] = ()
+    """The axes along which bands run: 1 for rows, and 0 for columns."""
+
+    def cleared(self, guide: Guide) -> Guide:
+        grey, trust = guide.grey, guide.trust
+        if self.fixed is not None and self.fixed.shape == grey.shape:
+            trust = ~self.fixed * (np.float32(1) if trust is None else trust)
+        for axis in self.bands:
+            grey = _levelled(grey, trust) if axis else _levelled(grey.T, None if trust is None else trust.T).T
+        if trust is not guide.trust or (self.bands and trust is not None):
+            assert trust is not None
+            grey = fill_holes(np.ascontiguousarray(grey), trust > 0.1)
+        return replace(guide, grey=np.ascontiguousarray(grey), trust=trust)
+
+
+def find_sensor(guides: Sequence[Guide], setting: Setting) -> Sensor:
+    dof, run = setting.search_dof, setting.run
+    if len(guides) < 2 or len({guide.size for guide in guides}) > 1 or min(guides[0].grey.shape) < 48:
+        return Sensor()
+    # Near pairs resemble each other in any scene, and far ones have moved in any drift.
+    lags = np.geomspace(1, max(len(guides) // 3, 1), 3).round().astype(int).tolist()
+    firsts = evenly(range(len(guides) - 1), _PAIRS)
+    pairs = sorted({(first, (first + lags[at % 3]) % len(guides)) for at, first in enumerate(firsts)})
+    chosen = sorted({index for pair in pairs for index in pair})
+    level = max(int(np.ceil(np.log(guides[0].grey.size / _MOST_PIXELS) / np.log(4))), 0)
+
+    def layers_of(sensor: Sensor, first: int, count: int) -> dict[int, list[Layer]]:
+        def one(index: int) -> list[Layer]:
+            return build_layers(
+                sensor.cleared(guides[index]), count, smoothing=True, detail=True, first=first
+            )
+
+        return dict(zip(chosen, run(one, chosen), strict=True))
+
+    def pictures_of(sensor: Sensor) -> dict[int, Layer]:
+        return {index: layers[0] for index, layers in layers_of(sensor, level, level + 1).items()}
+
+    raw = pictures_of(Sensor())
+    bands = tuple(
+        axis for axis in (0, 1) if _banded([(each.image, each.trust) for each in raw.values()], axis)
+    )
+    pictures = pictures_of(Sensor(bands=bands)) if bands else raw
+    steady = _steady(list(pictures.values()))
+    if not (bands or steady.any()):
+        return Sensor()
+
+    size, shape = guides[0].size, guides[0].grey.shape
+    levels = level_count(size, guides[0].shrink)
+    start = search_level(size, guides[0].shrink, levels)
+    suspected = Sensor(_enlarged(steady, level, shape), bands)
+    details = {
+        index: Detail(layers) for index, layers in layers_of(suspected, start, min(start + 2, levels)).items()
+    }
+    searches = [Pair(details[first], details[second], np.eye(3), dof) for first, second in pairs]
+    matches = list(run(Pair.quick, searches))
+    if 2 * sum(match.holds for match in matches) < len(matches):
+        matches = widened(searches, matches, run)
+    moves = {pair: match.pose for pair, match in zip(pairs, matches, strict=True) if match.holds}
+
+    # Bands of the scene itself cancel between frames that are aligned.
+    left_over = [_difference(raw[i], raw[j], moves.get((i, j), np.eye(3))) for i, j in pairs]
+    bands = tuple(axis for axis in bands if _banded(left_over, axis))
+    moves |= {(second, first): np.linalg.inv(pose) for (first, second), pose in moves.items()}
+    return Sensor(_enlarged(_outvoted(pictures, moves, steady), level, shape), bands)
+
+
+def _pooled(image: np.ndarray) -> np.ndarray:
+    return cv2.GaussianBlur(image, (0, 0), _POOLING)
+
+
+def _steady(layers: Sequence[Layer]) -> np.ndarray:
+    """The places whose detail the unmoved frames share, with half the disagreement of the usual place."""
+    images, count = np.array([layer.image * layer.trust for layer in layers]), len(layers)
+    energy = _pooled(np.square(images).sum(axis=0))
+    shared = (_pooled(np.square(images.sum(axis=0))) - energy) / (count - 1)
+    disagreement = 1 - shared / (energy + np.float32(1e-3 * energy.mean() + 1e-20))
+    return disagreement < min(median(thinned(disagreement)), 1) / 2
+
+
+def _difference(first: Layer, second: Layer, pose: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """And where both are seen. Whole pixels, since interpolation would lower the noise of a moved frame."""
+    pose = scaling(1 / first.step) @ pose @ scaling(first.step)
+    view, trust = (
+        sample(plane, pose, first.image.shape[::-1], "nearest") for plane in (second.image, second.trust)
+    )
+    gain = np.sqrt(median(thinned(first.image**2)) / (median(thinned(second.image**2)) + 1e-20))
+    return first.image - np.float32(np.clip(gain, 0.5, 2)) * view, first.trust * trust
+
+
+def _outvoted(
+    layers: dict[int, Layer], moves: dict[tuple[int, int], np.ndarray], steady: np.ndarray
+) -> np.ndarray:
+    """The places that agree better unmoved, if more agree better moved: the scene is the larger."""
+    ballots, voters = [], np.full(steady.shape, 1e-3, np.float32)
+    for (first, second), pose in moves.items():
+        if np.abs(pose - np.eye(3)).max() < layers[first].step / 2 and np.allclose(
+            pose[:, :2], np.eye(3, 2), atol=1e-3
+        ):
+            continue  # it moves no pixel
+        (moved, seen), (unmoved, also) = (
+            _difference(layers[first], layers[second], each) for each in (pose, np.eye(3))
+        )
+        seen *= also
+        moved, unmoved = _pooled(moved * moved * seen), _pooled(unmoved * unmoved * seen)
+        floor = np.float32(0.1 * median(thinned(moved)) + 1e-12)
+        seen = np.sqrt(_pooled(seen))
+        ballots.append(seen * np.log((moved + floor) / (unmoved + floor)))
+        voters += seen
+    votes = sum(ballots) / voters
+    # In noise, one pair's vote scatters by a half, and each pair votes twice.
+    fixed = (votes > np.maximum(0.3, 2.1 / np.sqrt(voters))) | (steady & (votes > 0.1))
+    for_motion = median(np.array([-np.sign(ballot[~fixed]).sum() for ballot in ballots]))
+    # Pooling about doubles the area of lines and specks.
+    return fixed if for_motion > max(0.05 * fixed.size, np.count_nonzero(fixed) / 3) else np.zeros_like(fixed)
+
+
+def _enlarged(mask: np.ndarray, level: int, shape: tuple[int, ...]) -> np.ndarray | None:
+    if not mask.any():
+        return None
+    return sample(
+        mask.view(np.uint8), scaling(0.5**level), (shape[1], shape[0]), "nearest", cv2.BORDER_REPLICATE
+    ).view(bool)
+
+
+def _banded(images: Sequence[tuple[np.ndarray, np.ndarray]], axis: int) -> bool:
+    """Whether the thirds of each line go up and down together, in these images with their trust."""
+
+    def likeness(image: np.ndarray, trust: np.ndarray) -> float:
+        reach = 2 * median(thinned(np.abs(image))[thinned(trust) > 0.5])  # so that no one edge decides
+        parts = (
+            np.array_split(each, 3, axis=axis) for each in (np.clip(image, -reach, reach) * trust, trust)
+        )
+        thirds = np.array(
+            [
+                part.sum(axis=axis) / np.sqrt(seen.sum(axis=axis) + 1)
+                for part, seen in zip(*parts, strict=True)
+            ]
+        )
+        thirds = cv2.blur(thirds - thirds.mean(axis=1, keepdims=True), (3, 1))
+        products = thirds @ thirds.T
+        return float((products.sum() - np.trace(products)) / (2 * np.trace(products) + 1e-20))
+
+    return median(np.array([likeness(*each) for each in images])) > _BAND_LIKENESS
+
+
+def _levelled(grey: np.ndarray, trust: np.ndarray | None) -> np.ndarray:
+    """Less each row's own level: the mean of its pixels' departures from their columns, outliers clipped."""
+    weight = np.ones_like(grey) if trust is None else trust
+    side = 2 * (len(grey) // 8) + 1
+    smooth = cv2.blur(grey * weight, (1, side)) / (cv2.blur(weight, (1, side)) + np.float32(1e-3))
+    departure, totals = grey - smooth, weight.sum(axis=1, keepdims=True) + np.float32(1e-3)
+    levels = (departure * weight).sum(axis=1, keepdims=True) / totals
+    for _ in range(2):
+        reach = 3 * median(thinned(np.abs(departure - levels)))
+        levels += (np.clip(departure - levels, -reach, reach) * weight).sum(axis=1, keepdims=True) / totals
+    return grey - levels

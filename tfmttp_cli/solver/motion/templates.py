@@ -1,0 +1,208 @@
+"""Templates from the model, on which the search places single frames."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..geometry.groups import translation
+from ..geometry.pyramid import Grid, Layer, warp_all
+from ..geometry.warp import sample
+from ..running import Run, blocks
+from .detail import Detail
+from .joint import Setting, learnt_subspace
+from .matching import Match, Pair, better, widened
+from .prepare import Pyramid
+from .subspace import Subspace
+
+_LEADING_SLICES = 3  # as many as a matt surface has under any light
+_DOUBTFUL = 0.6  # of the usual information in a pixel
+
+
+@dataclass(frozen=True)
+class Template:
+    detail: Detail
+    origin: np.ndarray
+    """From its pixels to the model's."""
+
+    @classmethod
+    def cut(cls, box: Grid, planes: Sequence[tuple[Grid, np.ndarray, np.ndarray]]) -> Template:
+        """The part in `box` of an image and its trust on each level. `box` is on the coarsest."""
+        origin, size = (
+            translation(box.left * box.step, box.top * box.step),
+            (box.size[0] * box.step, box.size[1] * box.step),
+        )
+        layers = []
+        for grid, *images in planes:
+            shift = translation(origin[0, 2] / grid.step - grid.left, origin[1, 2] / grid.step - grid.top)
+            image, trust = (
+                sample(each, shift, (size[0] // grid.step, size[1] // grid.step), "nearest")
+                for each in images
+            )
+            layers.append(Layer(image, trust, grid.step, size, 1.0, precise=False))
+        return cls(Detail(layers), origin)
+
+    def pair(self, frame: Pyramid, hint: np.ndarray, dof: int) -> Pair:
+        return Pair(self.detail, frame.detail, hint @ self.origin, dof)
+
+    def in_model(self, match: Match) -> Match:
+        return replace(match, pose=match.pose @ np.linalg.inv(self.origin))
+
+
+@dataclass(frozen=True)
+class Placer:
+    """Places frames on a model that they are no part of."""
+
+    subspaces: Sequence[Subspace]
+    """On the search's levels."""
+    dof: int
+    usual_correlation: float
+    search: bool = True
+
+    @classmethod
+    def of(
+        cls,
+        frames: Sequence[Pyramid],
+        poses: np.ndarray,
+        usual_correlation: float,
+        setting: Setting,
+    ) -> Placer:
+        levels = zip(
+            *(frame.layers[frame.search_level : frame.search_level + 2] for frame in frames), strict=True
+        )
+        return cls(
+            [learnt_subspace(layers, poses, setting) for layers in levels],
+            setting.search_dof,
+            usual_correlation,
+            setting.options.search,
+        )
+
+    @cached_property
+    def mosaics(self) -> list[Template]:
+        """The leading slices. Under a moving light, a frame may be like one of them and unlike the first."""
+        count = min(_LEADING_SLICES, *(len(each.slices) for each in self.subspaces))
+        return [
+            Template.cut(
+                self.subspaces[-1].grid, [(each.grid, each.slices[k], each.seen) for each in self.subspaces]
+            )
+            for k in range(count)
+        ]
+
+    def likeness(self, frame: Pyramid, pose: np.ndarray) -> Template:
+        """The mix of the slices that is most like the frame at `pose`."""
+        layers, planes = frame.layers[frame.search_level :], []
+        for layer, whole in zip(layers, self.subspaces, strict=False):
+            near = whole.within(Grid.around([layer], pose[None]), 2)
+            view, trust = warp_all([layer], pose[None], near.grid)
+            planes.append((near.grid, near.predict(near.regress(view, trust * near.seen))[0], near.seen))
+        return Template.cut(planes[-1][0], planes)
+
+    def place(
+        self, frames: Sequence[Pyramid], hints: Sequence[Sequence[np.ndarray]], run: Run
+    ) -> list[Match]:
+        """Each frame's best match. A frame that matches as well as is usual at the first try gets no more."""
+
+        matches = list(run(lambda index: self._near(frames[index], hints[index]), range(len(frames))))
+        for mosaic in self.mosaics if self.search and self.dof > 2 else ():
+            doubtful = [index for index, match in enumerate(matches) if not self._is_usual(match)]
+            pairs = [
+                replace(mosaic.pair(frames[index], hints[index][-1], self.dof), enough=self._enough)
+                for index in doubtful
+            ]
+            # The bar is what the frame has on this one slice, where it now lies.
+            before = [
+                pair.at(matches[index].pose @ mosaic.origin)
+                for index, pair in zip(doubtful, pairs, strict=True)
+            ]
+            for index, old, new in zip(doubtful, before, widened(pairs, before, run), strict=True):
+                if new is not old:
+                    matches[index] = better(
+                        matches[index], self._judged(frames[index], mosaic.in_model(new), hints[index][-1])
+                    )
+        return matches
+
+    def _near(self, frame: Pyramid, hints: Sequence[np.ndarray]) -> Match:
+        found = self._on(self.mosaics[0], frame, hints[0])
+        if self._is_usual(found):
+            return found
+        found = self._judged(frame, found, hints[0])
+        for hint in hints:
+            several = len(self.mosaics) > 1
+            for template in [self.likeness(frame, hint)] * several + self.mosaics[hint is hints[0] :]:
+                if self._is_usual(found):
+                    return found
+                found = better(found, self._judged(frame, self._on(template, frame, hint), hint))
+        return found
+
+    def _judged(self, frame: Pyramid, match: Match, hint: np.ndarray) -> Match:
+        """A match with one slice, as a match with the model."""
+        if len(self.mosaics) == 1:
+            return match
+        template = self.likeness(frame, match.pose)
+        return better(
+            match,
+            template.in_model(template.pair(frame, hint, self.dof).best_of([match.pose @ template.origin])),
+        )
+
+    def _on(self, template: Template, frame: Pyramid, hint: np.ndarray) -> Match:
+        pair = template.pair(frame, hint, self.dof)
+        found = pair.quick() if self.search else None
+        if not (found and found.holds):
+            found = pair.best_of([pair.hint])  # what chance could give never moves a frame far
+        return template.in_model(found)
+
+    def _is_usual(self, match: Match) -> bool:
+        return match.holds and match.correlation >= self._enough
+
+    @property
+    def _enough(self) -> float:
+        return (1 - (1 - min(self.usual_correlation, 0.99) ** 2) ** _DOUBTFUL) ** 0.5
+
+
+def left_out_matches(
+    frames: Sequence[Pyramid],
+    poses: np.ndarray,
+    hints: np.ndarray,
+    coefficients: np.ndarray,
+    dof: int,
+    run: Run,
+) -> list[Match]:
+    """How well each of the frames that made a model matches a likeness that is made of the others alone."""
+    mix = ((coefficients / (np.linalg.norm(coefficients, axis=0) + 1e-12)) @ coefficients.T).astype(
+        np.float32
+    )
+    np.fill_diagonal(mix, 0)
+    stacks, level = [], frames[0].search_level
+    for each in range(level, level + len(frames[0].detail.bands)):
+        layers = [replace(frame.layers[each], precise=False) for frame in frames]
+        grid = Grid.around(layers, poses)
+        views, trust = warp_all(layers, poses, grid)
+        views *= trust
+        stacks.append((grid, views, trust, trust.sum(axis=0), layers))
+
+    def some(block: slice) -> list[Match]:
+        planes = []
+        for grid, views, trust, cover, _ in stacks:
+            others = np.maximum(cover - trust[block], 0)
+            planes.append(
+                (
+                    grid,
+                    np.tensordot(mix[block], views, 1) / np.maximum(others, np.float32(0.5)),
+                    np.minimum(others, 1),
+                )
+            )
+        found = []
+        for at, index in enumerate(range(len(frames))[block]):
+            box = Grid.around([stacks[-1][-1][index]], poses[[index]])
+            template = Template.cut(box, [(grid, images[at], seen[at]) for grid, images, seen in planes])
+            found.append(
+                template.in_model(
+                    template.pair(frames[index], hints[index], dof).at(poses[index] @ template.origin)
+                )
+            )
+        return found
+
+    return [match for part in run(some, blocks(len(frames), stacks[0][0].area // 4 + 1)) for match in part]

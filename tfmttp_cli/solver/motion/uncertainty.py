@@ -1,0 +1,74 @@
+"""How far a pose may be off: from how much the cells of a frame disagree about it (a sandwich estimate)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..geometry.groups import centre, corners, generators, project
+from ..geometry.pyramid import gradients
+from ..impulses import median
+from ..running import evenly
+from .joint import JointStep
+
+_GIVE = 2.5  # the slices and the weights give way too, so shared motion is this much softer than the springs
+_RESAMPLING = 0.002  # grid pixels: what interpolation and rounding leave on frames without noise
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Root mean squares over each frame, in pixels."""
+
+    own: np.ndarray
+    """Against the model."""
+    whole: np.ndarray
+    """Against the batch as a whole. Along a chain of frames, errors add up."""
+
+
+def uncertainty(step: JointStep, poses: np.ndarray, dof: int) -> Uncertainty:
+    """For frames that `step` has just linearised at `poses`."""
+    count, pulls, metric = len(poses), step.cell_pulls(), _metric(step, poses)
+
+    def square(votes: np.ndarray) -> np.ndarray:
+        """The sum of the mean square motions of (frames, parameters, cells) changes."""
+        return (votes * (metric[:, : votes.shape[1], : votes.shape[1]] @ votes)).sum(axis=(1, 2))
+
+    normal, pulls = step.normals(), np.swapaxes(pulls, 1, 2)
+    inverse = np.linalg.inv(normal[:, :dof, :dof])
+    # A frame whose detail lies in one cell cannot disagree with itself, but it still has noise.
+    noise = step.grain / 2 * step.noise_variance * np.einsum("nab,nab->n", metric[:, :dof, :dof], inverse)
+    own = whole = np.maximum(square(inverse @ pulls[:, :dof]), noise)
+    share = 0.0
+    if step.learning:
+        whole = own + _GIVE**2 * np.maximum(square(step.coupling().votes(pulls[:, :dof])) - own, 0)
+        if step.setting.evolving:
+            links, between = step.neighbour_equations()
+            votes = np.linalg.solve(links[:, :dof, :dof], np.swapaxes(between, 1, 2)[:, :dof])
+            votes = np.concatenate([0 * votes[:1], votes.cumsum(axis=0)])
+            whole = np.maximum(whole, _GIVE**2 * square(votes - votes.mean(axis=0)))
+        share = median(np.array([_noise_share(step, index) for index in evenly(range(count), 3)]))
+    # Motion that the cells agree on and the pose has not followed: too simple a group, or too few steps.
+    votes = np.linalg.solve(normal, pulls)
+    left = np.maximum(square(votes.sum(axis=2, keepdims=True)) - 3 * square(votes), 0) + _RESAMPLING**2
+    own, whole = (np.sqrt(each / (1 - share) ** 2 + left) * step.grid.step for each in (own, whole))
+    return Uncertainty(own, whole)
+
+
+def _metric(step: JointStep, poses: np.ndarray) -> np.ndarray:
+    """(frames, 8, 8): the mean over each frame of the products of two parameters' flows."""
+    middles = project(np.linalg.inv(poses), np.array([centre(layer.size) for layer in step.layers])[:, None])
+    points = middles + (corners(step.size) - centre(step.size)) / np.sqrt(3)
+    moved = np.einsum(
+        "aij,npj->napi", generators(8, step.size), np.dstack([points, np.ones((len(poses), 4))])
+    )
+    flows = (moved[..., :2] - points[:, None] * moved[..., 2:]).reshape(len(poses), 8, -1)
+    return flows @ np.swapaxes(flows, 1, 2) / 4
+
+
+def _noise_share(step: JointStep, index: int) -> float:
+    """How much of the energy in the model's gradients is the frames' own noise, which holds no frame."""
+    across, down, residual = step.linearise(slice(index, index + 1))
+    noise = np.square(gradients(residual)).sum() / max(len(step.layers) - 1, 1)
+    energy = np.vdot(across * across + down * down, np.square(step.weight[index]))
+    return min(float(noise / (energy + 1e-30)), 0.8)

@@ -1,0 +1,45 @@
+"""Margins, gaps and apertures that a program has filled with one value. They are no part of the scene."""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+
+from .impulses import median, thinned
+
+_SQUARE = np.ones((3, 3), np.uint8)
+_LEAST_SHARE = 0.002  # of the frame
+_MOST_VALUES = 2
+_ABRUPT = 0.8
+_INTERIOR = 4  # pixels
+
+
+def padding(grey: np.ndarray) -> np.ndarray | None:
+    """Where a frame is exactly flat, up to an edge that is too abrupt to have come through a lens.
+
+    A flat ground behind strokes or flat shapes is not padding: their outlines are all that there is to align.
+    """
+    some = grey[:: 1 + len(grey) // 200]
+    if (
+        np.count_nonzero((some[:, :-2] == some[:, 1:-1]) & (some[:, 2:] == some[:, 1:-1]))
+        < _LEAST_SHARE * some.size
+    ):
+        return None
+    flat = cv2.dilate(grey, _SQUARE) == cv2.erode(grey, _SQUARE)
+    values, counts = np.unique(thinned(grey)[thinned(flat)], return_counts=True)
+    found = None
+    for index in np.argsort(-counts, kind="stable")[:_MOST_VALUES]:
+        if counts[index] < _LEAST_SHARE * thinned(flat).size:
+            break
+        # The flat cores, the region, and then rings of one pixel around it. The first may be a blend.
+        grown = [(flat & (grey == values[index])).view(np.uint8)]
+        for _ in range(_INTERIOR + 1):
+            grown.append(cv2.dilate(grown[-1], _SQUARE))
+        first, second, third = (
+            median(np.abs(grey[grown[at + 1] > grown[at]] - values[index])) for at in (1, 2, 3)
+        )
+        interior = np.count_nonzero((grown[-1] == 0) & ~flat) > 0.3 * np.count_nonzero(grown[1] == 0)
+        if interior and second > _ABRUPT * third > 0:
+            region = grown[1 if first > (1 + _ABRUPT) / 2 * second else 2].view(bool)
+            found = region if found is None else found | region
+    return found
