@@ -17,6 +17,68 @@ class Fit:
     converged: bool
 
 
+UNSURE_PIXELS = 1.0
+"""An uncertainty from which the user would see the error."""
+
+
+@dataclass(frozen=True)
+class MotionFacts:
+    """What became of the batch's motion. Distances are in pixels, over the frames that are ok."""
+
+    median_shift: float
+    """Of a frame's centre from the batch's middle."""
+    largest_shift: float
+    largest_turn: float
+    """In degrees."""
+    largest_zoom: float
+    """As a share."""
+    agreement: float
+    """The median quality."""
+    median_uncertainty: float
+    largest_uncertainty: float
+    failed_share: float
+    off_canvas: int
+    """How many frames lie mostly outside the output."""
+
+    def describe(self) -> list[str]:
+        if self.failed_share == 1:
+            return []
+        moved = f"They had moved by {self.median_shift:.1f} px, and by {self.largest_shift:.1f} px at most"
+        moved += f"; turned by up to {self.largest_turn:.2g}°" * (self.largest_turn > 1e-4)
+        moved += f"; zoomed by up to {100 * self.largest_zoom:.2g}%" * (self.largest_zoom > 1e-5)
+        if max(self.largest_shift, self.largest_turn, self.largest_zoom) < 1e-5:
+            moved = "They had not moved measurably, and are left as they came"
+        return [
+            f"{moved}.",
+            f"Their detail now agrees to {self.agreement:.0%}. Expect an error of "
+            f"{self.median_uncertainty:.2g} px, and {self.largest_uncertainty:.2g} px at worst.",
+        ]
+
+    def warnings(self) -> list[str]:
+        found = []
+        if self.failed_share > 0.25:
+            found.append(
+                f"{self.failed_share:.0%} of the frames failed, and are left as they came. If they show "
+                "one scene, mark what they share with --roi or --mask, or give rough poses with --init."
+            )
+        if self.median_uncertainty > UNSURE_PIXELS:
+            found.append(
+                "The poses are unsure: the scene changes or bends, or has little detail. "
+                "If a part of it stays the same, mark that with --roi or --mask."
+            )
+        if self.off_canvas:
+            lie = "frame lies" if self.off_canvas == 1 else "frames lie"
+            found.append(
+                f"{self.off_canvas} {lie} mostly outside the output. --canvas union keeps all of them."
+            )
+        return found
+
+
+NOT_CONVERGED = (
+    "The solver did not converge. Look at the result. If the frames move in a simpler way than was found, "
+    "name it with --transform; if you have capped the iterations, lift the cap."
+)
+
 STRUCTURE_LIMIT = 0.01
 """A residual with structure in more than this share of its pixels earns a warning."""
 LARGE_SHARE = 0.25

@@ -32,7 +32,11 @@ def test_a_plain_run_writes_three_layers_that_explain_the_input(tmp_path, out):
     result = tfmttp("align", frames, "--out", out)
 
     assert result.stdout == "" and "\r" not in result.stderr
-    assert all(words in result.stderr for words in ("8 of 8 frames", "1 other file", "converged", str(out)))
+    assert all(
+        words in result.stderr
+        for words in ("8 of 8 frames", "1 other file", "had moved by", "Expect an error of", str(out))
+    )
+    assert "Multi-rank" not in result.stderr
     names = {path.name for path in out.iterdir() if not path.name.startswith(".")}
     assert names == {"aligned", "denoised", "sparse", "report.html", "config.yaml", "transforms.json"}
     run = read_run(out)

@@ -11,8 +11,8 @@ from ..options import DECLARED, Options
 from ..options.values import ByteCount
 from . import shared
 from .shared import PATH, Parsed, key_option
-from .summary import facts_of, say_summary
-from .terminal import Terminal, print_json, warn, warn_of_frames
+from .summary import facts_of, fit_details, say_summary, warn_of_run
+from .terminal import Terminal, print_json, warn_of_frames
 
 _SECTIONS = {
     "out": "Output",
@@ -81,7 +81,7 @@ class _Sectioned(click.Command):
 @click.option("--strict", is_flag=True, help="Exit with 3 if a frame fails or the solver does not converge.")
 @shared.as_json
 @shared.quiet
-@click.option("--verbose", "-v", is_flag=True, help="Also print the plan, the stages' times, λ and ρ.")
+@click.option("--verbose", "-v", is_flag=True, help="Also print the plan, the stages' times and the fit.")
 @click.pass_context
 def command(
     ctx: click.Context,
@@ -118,11 +118,9 @@ def command(
     fit = facts["fit"]
 
     warn_of_frames(summary.transforms.images)
-    if not fit["converged"]:
-        warn("The solver did not converge. Check the result, or raise the iterations in a --config file.")
-    terminal.detail(
-        f"λ = {fit['lambda']:.3g}, p = {fit['p']:g}, ρ = {', '.join(f'{r:.3g}' for r in fit['rho'])}"
-    )
+    warn_of_run(facts)
+    for line in fit_details(fit):
+        terminal.detail(line)
     if not quiet:
         say_summary(facts)
     if as_json:

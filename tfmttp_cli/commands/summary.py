@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections import Counter
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..fit import SplitFacts
+from ..fit import NOT_CONVERGED, MotionFacts, SplitFacts
 from .terminal import say, warn
 
 if TYPE_CHECKING:
@@ -16,9 +17,11 @@ if TYPE_CHECKING:
 def facts_of(summary: Summary, out: Path) -> dict[str, Any]:
     from ..files.names import spelt
     from ..files.transforms import plain_fit, plain_size, plain_split
+    from ..pipeline.records import motion_facts
 
     found = summary.transforms
     assert found.fit is not None
+    motion = motion_facts(found)
     counts = Counter(record.status for record in found.images)
     return {
         "out": spelt(str(out)),
@@ -29,6 +32,7 @@ def facts_of(summary: Summary, out: Path) -> dict[str, Any]:
         "transform": found.transform,
         "output_size": plain_size(found.output_size),
         "fit": plain_fit(found.fit),
+        **({"motion": {name: round(value, 6) for name, value in asdict(motion).items()}} if motion else {}),
         **({"split": plain_split(found.split)} if found.split else {}),
         "problems": [
             {"frame": record.label, "status": record.status, "reason": record.reason}
@@ -42,19 +46,31 @@ def _split_of(facts: dict[str, Any]) -> SplitFacts | None:
     return SplitFacts(**{"errors": None} | facts["split"]) if "split" in facts else None
 
 
-def warn_of_split(facts: dict[str, Any]) -> None:
-    if (split := _split_of(facts)) and (warning := split.warning()):
+def warn_of_run(facts: dict[str, Any]) -> None:
+    for warning in MotionFacts(**facts["motion"]).warnings() if "motion" in facts else ():
         warn(warning)
+    if not facts["fit"]["converged"]:
+        warn(NOT_CONVERGED)
+    if (split := _split_of(facts)) and (structure := split.warning()):
+        warn(structure)
+
+
+def fit_details(fit: dict[str, Any]) -> list[str]:
+    ranks, rho = fit["multi_rank"], ", ".join(f"{each:.3g}" for each in fit["rho"])
+    shown = ", ".join(map(str, ranks[:8])) + (f", ... ({len(ranks)} slices)" if len(ranks) > 8 else "")
+    return [
+        f"λ = {fit['lambda']:.3g}, p = {fit['p']:g}, ρ = {rho}",
+        f"Multi-rank {shown or 0}; {'converged' if fit['converged'] else 'not converged'}.",
+    ]
 
 
 def say_summary(facts: dict[str, Any]) -> None:
-    fit, size = facts["fit"], "{width}×{height}".format(**facts["output_size"])
-    ranks = fit["multi_rank"]
-    shown = ", ".join(map(str, ranks[:8])) + (f", ... ({len(ranks)} slices)" if len(ranks) > 8 else "")
+    size = "{width}×{height}".format(**facts["output_size"])
     if count := facts["other_files"]:
         say(f"Skipped {count} other file{'s' * (count > 1)}.")
     say(f"Aligned {facts['ok']} of {facts['frames']} frames: {facts['transform']}, {size}.")
-    say(f"Multi-rank {shown or 0}; {'converged' if fit['converged'] else 'not converged'}.")
+    for line in MotionFacts(**facts["motion"]).describe() if "motion" in facts else ():
+        say(line)
     if split := _split_of(facts):
         say(split.describe())
     say(f"Wrote {facts['out']}")

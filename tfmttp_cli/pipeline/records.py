@@ -12,8 +12,10 @@ import numpy as np
 
 from ..files.frames import Frame
 from ..files.names import composed, numbered
-from ..files.transforms import FrameRecord
-from ..solver.geometry.groups import Size, describe
+from ..files.transforms import FrameRecord, Transforms
+from ..fit import MotionFacts
+from ..solver.geometry.groups import Size, describe, middle_of
+from ..solver.impulses import median
 
 Key = tuple[str, int | None]
 
@@ -33,6 +35,35 @@ def output_slots(records: Sequence[FrameRecord]) -> list[int | None]:
         next(places) if record.page is None else None if _is_numbered(record) else record.page
         for record in records
     ]
+
+
+def motion_facts(found: Transforms) -> MotionFacts | None:
+    """None if the run did not align, or was made before frames stated their uncertainty."""
+    good = [record for record in found.images if record.status == "ok"]
+    failed = sum(record.status == "failed" for record in found.images)
+    if found.transform == "none" or any(record.uncertainty is None for record in good):
+        return None
+    if not good:
+        return MotionFacts(0, 0, 0, 0, 0, 0, 0, failed_share=1, off_canvas=0)
+    sizes = np.array([record.size for record in good])
+    places = (sizes - 1) / 2 + [record.shift for record in good]
+    # One frame alone, on a saved model, can only have moved from where it was.
+    shifts = np.linalg.norm(places - (middle_of(places) if len(good) > 1 else (sizes - 1) / 2), axis=1)
+    inside = np.minimum(places + sizes / 2, found.output_size) - np.maximum(places - sizes / 2, 0)
+    # --canvas common is meant to be smaller than the frames.
+    lost = inside.clip(0).prod(axis=1) < np.minimum(sizes.prod(axis=1), np.prod(found.output_size)) / 2
+    uncertainties = np.array([record.uncertainty for record in good])
+    return MotionFacts(
+        median_shift=median(shifts),
+        largest_shift=float(shifts.max()),
+        largest_turn=max(abs(record.degrees) for record in good),
+        largest_zoom=max(abs(record.scale - 1) for record in good),
+        agreement=median(np.array([record.quality for record in good])),
+        median_uncertainty=median(uncertainties),
+        largest_uncertainty=float(uncertainties.max()),
+        failed_share=failed / (failed + len(good)),
+        off_canvas=int(lost.sum()),
+    )
 
 
 def matching_records(frames: Sequence[Frame], records: Sequence[FrameRecord]) -> list[FrameRecord | None]:

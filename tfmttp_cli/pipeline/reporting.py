@@ -9,6 +9,7 @@ import numpy as np
 from ..options import DECLARED, spelt
 from ..report import FrameFacts, Preview, Report, Trace, write_report
 from .execution.job import Job
+from .records import motion_facts
 from .run import Outcome
 from .stages.parts import preview_key
 from .steering import dimensions
@@ -33,9 +34,11 @@ def write_run_report(path: Path, job: Job, outcome: Outcome) -> None:
     }
     report = Report(
         frames=[
-            FrameFacts(r.label, r.status, r.reason, r.quality, r.shift, r.degrees) for r in transforms.images
+            FrameFacts(r.label, r.status, r.reason, r.quality, r.shift, r.degrees, r.uncertainty)
+            for r in transforms.images
         ],
         previews={index: _preview(job, index) for index in outcome.previewed},
+        motion=motion_facts(transforms),
         split=transforms.split,
         traces=_traces(job, outcome),
         converged=fit.converged,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..fit import SplitFacts
+from ..fit import MotionFacts, SplitFacts
 
 MOST_PREVIEWS = 32
 _MOST_FAILED_PREVIEWS = 6
@@ -22,6 +22,7 @@ class FrameFacts:
     quality: float
     shift: tuple[float, float]
     degrees: float
+    uncertainty: float | None = None
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class Report:
     multi_rank: Sequence[int]
     parameters: Mapping[str, object]
     """What the run chose, in the order to show."""
+    motion: MotionFacts | None = None
     split: SplitFacts | None = None
     traces: Sequence[Trace] = ()
 

@@ -9,6 +9,7 @@ from html import escape
 from pathlib import Path
 from string import Template
 
+from ..fit import NOT_CONVERGED
 from ..version import __version__
 from .charts import bar_chart, line_chart
 from .content import FrameFacts, Report
@@ -64,14 +65,13 @@ def _verdict(report: Report) -> str:
     total = len(report.frames)
     lost = [frame for frame in report.frames if frame.status != "ok"]
     good = total - len(lost)
-    warning = report.split and report.split.warning()
-    level = "bad" if good <= len(lost) else "warn" if lost or warning or not report.converged else "good"
+    warnings = report.motion.warnings() if report.motion else []
+    warnings += [NOT_CONVERGED] * (not report.converged)
+    if report.split and (structure := report.split.warning()):
+        warnings.append(structure)
+    level = "bad" if good <= len(lost) else "warn" if lost or warnings else "good"
     headline = f"{good} of {total} frames aligned" if lost else f"All {total} frames aligned"
-    solver = (
-        "The solver converged."
-        if report.converged
-        else "The solver did not converge: check the pictures, or raise its iteration caps."
-    )
+    motion = _text(" ".join(report.motion.describe())) if report.motion else ""
     named = [
         f"<li><b>{_text(frame.label)}</b> {frame.status}: {_text(frame.reason or '')}</li>"
         for frame in lost[:_MOST_NAMED]
@@ -79,8 +79,8 @@ def _verdict(report: Report) -> str:
     if len(lost) > _MOST_NAMED:
         named.append(f"<li>and {len(lost) - _MOST_NAMED} more</li>")
     listed = f"<ul>{''.join(named)}</ul>" if named else ""
-    listed += f"<p>{_text(warning)}</p>" if warning else ""
-    return f'<header id="verdict" class="{level}"><h1>{headline}</h1><p>{solver}</p>{listed}</header>'
+    listed += "".join(f"<p>{_text(warning)}</p>" for warning in warnings)
+    return f'<header id="verdict" class="{level}"><h1>{headline}</h1><p>{motion}</p>{listed}</header>'
 
 
 def _means(report: Report, window: Window) -> str:
@@ -114,7 +114,7 @@ def _viewer_data(report: Report, window: Window) -> str:
             if image is not None
         }
         ok = frame.status == "ok"
-        facts = "shift {}, {} px · angle {}° · quality {}".format(*_figures(frame))
+        facts = "shift {}, {} px · angle {}° · quality {} · uncertainty {} px".format(*_figures(frame))
         detail = facts if ok else _visible(f"{frame.status}: {frame.reason}")
         entries.append(
             {"index": index, "label": _visible(frame.label), "ok": ok, "detail": detail, "layers": layers}
@@ -124,7 +124,8 @@ def _viewer_data(report: Report, window: Window) -> str:
 
 
 def _figures(frame: FrameFacts) -> list[str]:
-    return [f"{value:z.2f}" for value in (*frame.shift, frame.degrees, frame.quality)]
+    uncertainty = "–" if frame.uncertainty is None else f"{frame.uncertainty:.2g}"
+    return [*(f"{value:z.2f}" for value in (*frame.shift, frame.degrees, frame.quality)), uncertainty]
 
 
 def _split(report: Report) -> str:
@@ -151,10 +152,12 @@ def _motion(frames: Sequence[FrameFacts]) -> str:
         strict=True,
     )
     quality = [frame.quality for frame in frames]
+    uncertainty = [math.nan if frame.uncertainty is None else frame.uncertainty for frame in frames]
     return (
         line_chart("Shift, pixels", {"x": x, "y": y}, "frame", covering=(-0.5, 0.5), marked=lost)
         + line_chart("Angle, degrees", {"": angle}, "frame", covering=(-0.1, 0.1), marked=lost)
         + line_chart("Quality", {"": quality}, "frame", covering=(0, 1), marked=lost)
+        + line_chart("Uncertainty, pixels", {"": uncertainty}, "frame", covering=(0, 0.1), marked=lost)
     )
 
 
@@ -171,7 +174,7 @@ def _table(frames: Sequence[FrameFacts]) -> str:
     )
     return (
         f'<details><summary>{title}</summary><div class="scroll"><table><thead><tr><td>#<th>frame<td>x<td>y'
-        f"<td>angle<td>quality<th>status<tbody>{rows}</table></div></details>"
+        f"<td>angle<td>quality<td>± px<th>status<tbody>{rows}</table></div></details>"
     )
 
 

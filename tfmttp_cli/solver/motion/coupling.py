@@ -66,6 +66,8 @@ class Coupling:
     def votes(self, pulls: np.ndarray, damping: float = 0.0) -> np.ndarray:
         """Newton's step for each of (frames, dof, cells) pulls, less what moves all frames alike."""
         count, dof, _ = pulls.shape
+        if not dof:
+            return pulls
         steps = np.linalg.solve(
             self.hessian(dof, damping)[0], np.swapaxes(pulls, 0, 1).reshape(dof * count, -1)
         )

@@ -13,7 +13,8 @@ from ..running import evenly
 from .joint import JointStep
 
 _GIVE = 2.5  # the slices and the weights give way too, so shared motion is this much softer than the springs
-_RESAMPLING = 0.002  # grid pixels: what interpolation and rounding leave on frames without noise
+# In grid pixels, what interpolation leaves on frames without noise. A turn or a zoom averages most of it out.
+_RESAMPLING, _SHIFT_RESAMPLING = 0.001, 0.005
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ def uncertainty(step: JointStep, poses: np.ndarray, dof: int) -> Uncertainty:
         share = median(np.array([_noise_share(step, index) for index in evenly(range(count), 3)]))
     # Motion that the cells agree on and the pose has not followed: too simple a group, or too few steps.
     votes = np.linalg.solve(normal, pulls)
-    left = np.maximum(square(votes.sum(axis=2, keepdims=True)) - 3 * square(votes), 0) + _RESAMPLING**2
+    left = np.maximum(square(votes.sum(axis=2, keepdims=True)) - 3 * square(votes), 0)
+    left += (_RESAMPLING if dof > 2 else _SHIFT_RESAMPLING) ** 2
     own, whole = (np.sqrt(each / (1 - share) ** 2 + left) * step.grid.step for each in (own, whole))
     return Uncertainty(own, whole)
 

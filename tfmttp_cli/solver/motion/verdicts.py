@@ -65,4 +65,4 @@ def faults(matrices: np.ndarray, doubt: Uncertainty, usual: float, size: Size, s
 def unmoved(matrices: np.ndarray, as_they_came: np.ndarray, doubt: Uncertainty, size: Size) -> bool:
     """Whether the motion is smaller than its error, so that following it would do more harm than good."""
     ratios = distance(matrices, as_they_came, size) / doubt.own
-    return bool(ratios.max() < 3 and (len(ratios) == 1 or np.mean(ratios**2) < 0.75))
+    return bool(ratios.max() < 3.5 and (len(ratios) == 1 or np.mean(ratios**2) < 1.5))
