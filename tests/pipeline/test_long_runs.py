@@ -202,6 +202,12 @@ def test_a_cluster_that_loses_its_last_worker_says_so_and_keeps_the_work(long_ru
     assert contents(out) == expected
 
 
+def test_a_task_s_error_on_a_worker_is_the_run_s_message(frames, tmp_path, out):
+    (frames / "f1.png").write_bytes((frames / "f1.png").read_bytes().replace(b"IDAT", b"IDAX"))
+    with cluster_of(1, tmp_path) as (address, _):
+        assert "Cannot read f1.png" in refusal(frames, out, "--scheduler", address)
+
+
 def test_an_unreachable_scheduler_is_one_message(frames, out, monkeypatch):
     pytest.importorskip("distributed")
     monkeypatch.setattr("tfmttp_cli.pipeline.execution.cluster.CONNECT_SECONDS", 0.3)

@@ -49,7 +49,10 @@ class Cluster:
                     order = _Order(task, len(tasks) == 1, self.shared, __version__)
                     futures.append(self.client.submit(order, key=f"{title.lower()}-{uuid.uuid4().hex}"))
                 for future in self._as_completed(futures):
-                    future.result()
+                    # The work is on disk. Fetching a result would wait for ever if its worker had just died.
+                    if future.status in ("error", "cancelled"):
+                        future.result()
+                    future.release()
                     advance(1)
         except distributed.KilledWorker:
             raise SetbackError(
@@ -112,7 +115,8 @@ class _Order:
 
 @contextmanager
 def connect(address: str, progress: Progress, shared: Path) -> Iterator[Cluster]:
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # each failure gets our one message
+    for name in ("distributed", "distributed.client"):  # each failure gets our one message
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, RuntimeError, TypeError) as error:
