@@ -48,12 +48,13 @@ SPAN_FRAMES = 1024, 4096
 CUBE_VALUES = 12_000_000
 """What one block holds of one channel, through one span."""
 LONGEST_BLOCK = 256
-SURVEY_FRAMES = 12, 64
-SURVEY_VALUES = 3_000_000
+SURVEY_FRAMES = 24, 128
+SURVEY_VALUES = 1_000_000
 SHARP_VALUES = 5_000_000
 """Lanczos takes five times as long as cubic: a quarter of a second for this many values."""
 GROUP_FRAMES = 128
 """Objects are followed through this many frames, to see whether they stay put."""
+GROUP_VALUES = 12_000_000
 
 _TINY_FRAME = 64 * 64
 _PREVIEW_PIXELS = 32 * 5 * 384**2
@@ -185,7 +186,7 @@ class Plan:
         return min(count, len(self.frames))
 
     def _group_chunks(self, pieces: Pieces) -> int:
-        frames = min(GROUP_FRAMES, 4 * SURVEY_VALUES // self._guide_values(pieces))
+        frames = min(GROUP_FRAMES, GROUP_VALUES // self._guide_values(pieces))
         return max(frames // self._chunk_length(self._floats(pieces.size)), 1)
 
     def groups(self, written: Sequence[Chunk], pieces: Pieces) -> list[Stretch]:

@@ -29,14 +29,14 @@ from .noise import ROUNDING, Noise
 
 Window = tuple[slice, slice]
 
-_COARSE = np.flatnonzero(FREQUENCY < 6)
-"""The cosines that a tile's U is learnt from. Most of a change lies in them, and an eighth of the noise."""
+_COARSE = np.flatnonzero(FREQUENCY < 7.5)
+"""The cosines that a tile's U is learnt from. Most of a change lies in them, and a fifth of the noise."""
 _DETAIL = (FREQUENCY >= 2).astype(np.float32)
 _BATCH_VALUES = 100_000  # a batch of tiles stays in the processor's cache
 
 _EDGE = 1.07  # the noise is measured to within a few percent, and on the low side
 _EVENT_FRAMES = 2.0  # a time course is judged by its energy under a Gaussian of this deviation
-_EVENT_ENERGY = 2.0  # times the noise's: so smoothed, noise passes it in one frame of fourteen
+_EVENT_ENERGY = 1.5  # times the noise's: so smoothed, noise stays below it in five frames of six
 _LONE_SIGMAS = 3.5  # a single frame stands out by itself beyond this
 _SLICE_SIGMAS = 0.5  # a slice is known to hold signal, so its bands need little proof
 _FRAME_SIGMAS = 4.0  # what no slice holds is mostly noise, which passes this in one band of 30,000
@@ -58,6 +58,7 @@ def denoise(
     prior = noise.levels[:1].astype(np.float32) if prior is None else prior
     cube -= prior
     cube /= deviation
+    light = _refined(light, cube)
 
     result, kept = np.zeros_like(cube), np.zeros((len(light) + len(_COARSE), len(BANDS)), bool)
     for tiles, pixels in _batches(repeats.shape, count):
@@ -68,6 +69,15 @@ def denoise(
     result *= deviation
     result += prior
     return result, slice_ranks(kept)
+
+
+def _refined(light: np.ndarray, cube: np.ndarray) -> np.ndarray:
+    """The light was found on reduced frames. One step of the power method fits it to these."""
+    if len(light) < 2:
+        return light
+    rows = cube.reshape(len(cube), -1)
+    moved = (rows @ (light[1:] @ rows).T).astype(float)
+    return np.linalg.qr(np.column_stack([light[0], moved]))[0].T.astype(np.float32, order="C")
 
 
 def _batches(grid: tuple[int, ...], count: int) -> Iterator[tuple[Window, Window]]:
