@@ -12,7 +12,7 @@ import cv2
 import numpy as np
 
 from .consensus import consensus
-from .light import FIXED_TERMS, PLAIN_TERMS, Light, fixed_terms
+from .light import FIXED_TERMS, PLAIN_TERMS, TONED_TERMS, Light, fixed_terms
 from .noise import Noise
 from .objects import Tolerance, find_objects
 from .stacks import masked_quantile, pooled, pooled_energy, some_pixels, usual_energies
@@ -61,7 +61,8 @@ class Background:
         for steps in (4, 1):
             coefficients = self.light.regress(frames, trust * ~objects, coefficients, steps)
             residual = frames - (scene := self.light.render(coefficients))
-            objects = find_objects(pooled_energy(residual, trust), trust, self.tolerance)
+            energy = pooled_energy(residual, trust)
+            objects = find_objects(energy, self.tolerance.of_frames(residual, energy, trust), self.tolerance)
             if not objects.any():
                 break
         if self.clipped.any():
@@ -118,9 +119,10 @@ def fit_background(frames: np.ndarray, trust: np.ndarray, noises: Sequence[Noise
         tolerance, calm = _tolerance(energy, trust, light, coefficients, noise, least)
         if turn == _ROUNDS - 1:
             break
-        objects = find_objects(energy, trust, tolerance)
+        usuals = tolerance.of_frames(residual, energy, trust)
+        objects = find_objects(energy, usuals, tolerance)
         # A shadow that was marked too early could never be learnt, so until the end every pixel pulls.
-        weights = trust * np.sqrt(_HUBER / np.maximum(energy / tolerance.of_frames(energy, trust), _HUBER))
+        weights = trust * np.sqrt(_HUBER / np.maximum(energy / usuals, _HUBER))
         if turn == _ROUNDS - 2:
             weights *= ~objects
         scene, light, coefficients = _learn(scene, light, coefficients, residual, weights, tolerance)
@@ -142,7 +144,7 @@ def _first_light(scene: np.ndarray, gains: np.ndarray) -> tuple[Light, np.ndarra
     coefficients = np.zeros((len(gains), len(scene), FIXED_TERMS), np.float32)
     coefficients[..., 0], coefficients[..., 1] = gains[:, None], np.outer(gains, scene.mean(axis=(1, 2)))
     variance = np.ones(coefficients.shape[1:])
-    variance[:, :2], variance[:, PLAIN_TERMS:] = (
+    variance[:, :2], variance[:, PLAIN_TERMS:TONED_TERMS] = (
         1e4,
         1 / len(gains),
     )  # exposure may be anything; few tones bend
@@ -213,7 +215,7 @@ def _learn(
     typical = np.median(coefficients, axis=0)
     # A few frames say little of how far the coefficients may stray.
     variance = np.square(2 * np.median(np.abs(coefficients - typical), axis=0), dtype=float) + count**-2
-    variance[:, FIXED_TERMS:] = 1
+    variance[:, TONED_TERMS:] = 1  # any one frame may be out of focus
     variance[:, :2] += np.square(typical[:, :2])  # a frame's exposure may be unlike any that was seen
     return scene, Light(terms, typical, variance), coefficients
 

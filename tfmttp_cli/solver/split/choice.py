@@ -15,6 +15,8 @@ _AROUND = np.ones((3, 3), np.uint8)
 _TEXTURE_NOISE = 4  # two frames' noise, each doubled by the photons of a flash
 _ECHO = 0.25  # a frame shows an object again if it has this share of its height
 _SAME_SHAPE = 0.7  # a fading flash keeps a squared correlation above 0.8; a sliding thing falls to about 0.5
+_FLAT_TOP = 0.33  # the share of a thing that is near its peak: 0.21 for a Gaussian
+_LARGEST_FLASH = 0.05  # of the frame: a larger one is more likely a cloud
 _MOST_UNREST = 0.17  # halfway, as a ratio, between a busy road (0.08) and a field of crawling cells (0.36)
 
 
@@ -34,6 +36,7 @@ def weigh_objects(sighting: Sighting, background: Background) -> np.ndarray:
             views = residual.reshape(len(residual), -1).take(pixels, axis=1)
             inner = cv2.erode(body, _AROUND).take(pixels) > 0
             stays = _stays_put(views, index, inner, float(noise.take(pixels).mean()))
+            stays = stays or _is_lone_flash(sighting, index, body > 0)
             energies[int(stays)] += np.square(sizes.take(pixels)).sum()
             sizes.put(pixels, 0)
     return energies
@@ -63,6 +66,14 @@ def _stays_put(views: np.ndarray, index: int, inner: np.ndarray, noise_variance:
     # A scarf recurs in place too, but it is either there or not, and it seldom only adds light.
     glows, fades = own.sum() > np.abs(own).sum() / 2, (heights[event] < 2 * _ECHO).any()
     return bool(same_outline and same_texture and (glows or fades))
+
+
+def _is_lone_flash(sighting: Sighting, index: int, body: np.ndarray) -> bool:
+    """A small peak of light between two empty frames. What passes would show in them, or have a flat top."""
+    values = sighting.residual[index][body]
+    alone = sighting.objects[max(index - 1, 0) : index + 2].any(axis=(1, 2)).sum() == 1
+    peaked = (values > (1 - _ECHO) * values.max()).sum() < _FLAT_TOP * (values > _ECHO * values.max()).sum()
+    return bool(alone and peaked and values.sum() > 0 and body.mean() < _LARGEST_FLASH)
 
 
 def choose_errors(background: Background, energies: np.ndarray) -> str:

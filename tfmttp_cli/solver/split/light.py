@@ -6,12 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .stacks import masked_quantile, some_pixels
+from .stacks import masked_quantile, pooled, some_pixels
 
 _KNEES = (0.2, 0.5, 0.75, 0.92)  # the quantiles of the scene at which a tone curve may bend
+_BLURS = (3, 7)  # the sides of the squares over which a frame may be blurred
 PLAIN_TERMS = 6
 """A gain and an offset, each of which may slope across and down the frame."""
-FIXED_TERMS = PLAIN_TERMS + len(_KNEES)
+TONED_TERMS = PLAIN_TERMS + len(_KNEES)
+FIXED_TERMS = TONED_TERMS + len(_BLURS)
 
 _INDEPENDENT_PARTS = 30  # what the terms miss comes in patches, so a frame is worth this many samples
 _CAUCHY = 9  # a residual of three times the frame's median has a quarter of the weight
@@ -49,7 +51,10 @@ class Light:
             weights = seen * np.square(scale / (scale + squares))
             normal = (weights @ pairs).reshape(channels, -1, k, k).astype(float)
             diagonal = np.einsum("cnkk->cnk", normal)
-            misfit = (weights * squares).sum(axis=1, keepdims=True) / _INDEPENDENT_PARTS + 1e-12
+            usual = (weights * squares).sum(axis=1, keepdims=True) / (
+                weights.sum(axis=1, keepdims=True) + 1e-9
+            )
+            misfit = usual * weights.shape[1] / _INDEPENDENT_PARTS + 1e-12
             ridge = misfit / self.variance[:, None]
             diagonal += ridge + 1e-5 * diagonal  # float32 sums may be singular by their rounding
             pull = (weights * residual) @ terms.swapaxes(1, 2) + ridge * (
@@ -60,12 +65,13 @@ class Light:
 
 
 def fixed_terms(scene: np.ndarray) -> np.ndarray:
-    """The light that needs no learning, even from two frames: exposure, slopes and a tone curve."""
+    """The light that needs no learning, even from two frames: exposure, slopes, a tone curve and focus."""
     _, height, width = scene.shape
     down, across = np.mgrid[-1 : 1 : height * 1j, -1 : 1 : width * 1j].astype(np.float32)
     detail, flat = scene - scene.mean(axis=(1, 2), keepdims=True), np.ones_like(scene)
     knees = np.quantile(some_pixels(scene), _KNEES, axis=1).astype(np.float32)
     bends = [np.abs(scene - knee[:, None, None]) / 2 for knee in knees]
+    bends += [pooled(scene, side) - scene for side in _BLURS]
     return np.stack(
         [detail, flat, detail * across, detail * down, flat * across, flat * down, *bends], axis=1
     )

@@ -14,11 +14,12 @@ _MOST_FRAMES = 32
 _SEEN = 0.8  # a place measures the noise of a frame that saw this much of it
 _MOST_PLACES = 64
 _MEDIAN_SQUARE = 0.455  # of Gaussian noise, over its variance
+_WHITE_RISE = 2.5  # noise that is blurred over a pixel or so rises this much, and a picture by about 6
 _MOST_LEVELS = 8
 _TILES_A_LEVEL = 8
 _FINE = FREQUENCY >= SIDE / 4
 """The cosines that measure a tile's noise. Real change gathers in the coarser ones."""
-ROUNDING = 1e-5
+ROUNDING = 1e-6
 """Of the picture's values. Below it, float32 rounding would pass for signal."""
 _HALVES = [np.flatnonzero(np.indices((SIDE, SIDE)).sum(axis=0).ravel() % 2 == parity) for parity in (0, 1)]
 
@@ -102,12 +103,15 @@ def _unexplained(places: np.ndarray) -> np.ndarray:
 def _spectrum(energies: np.ndarray) -> np.ndarray:
     """Resampling, demosaicing and compression weaken the finest noise, but leave the coarse noise white.
 
-    So what rises further towards the coarsest cosines is real change, and is cut off.
+    So what rises further towards the coarsest cosines is real change, and is cut off. The steeper that rise,
+    the more of the finer cosines is change too, until only the very finest are believed.
     """
     bands = np.median(energies @ BAND_MEANS, axis=0) / (1 - 2 / (9 * BAND_SIZES)) ** 3  # the median of χ²
     spectrum = bands @ BANDS
     plateau = spectrum[(FREQUENCY >= 4) & (FREQUENCY < 7)].mean()
-    return np.clip(np.where(FREQUENCY >= 4, spectrum, plateau), 1e-2 * plateau, plateau)
+    rise = np.median(spectrum[FREQUENCY < 4]) / plateau
+    most = max(plateau / max(rise / _WHITE_RISE, 1) ** 2, min(spectrum[-1], plateau))
+    return np.clip(np.where(FREQUENCY >= 4, spectrum, most), 1e-2 * most, most)
 
 
 def _curve(levels: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from .stacks import usual_energies
+from .stacks import masked_quantile, some_pixels, usual_energies
 
 # In multiples of the usual energy. What the background misses has long tails, so the bar for a core is high.
 _CORE = 48
@@ -31,27 +31,32 @@ class Tolerance:
     shading: np.ndarray
     """What the background misses where the light changes much."""
 
-    def of_frames(self, energy: np.ndarray, trust: np.ndarray) -> np.ndarray:
-        """Each frame's usual energy, as (n, 1, 1)."""
-        return np.clip(usual_energies(energy, trust), self.usual, _WORST_FRAME * self.usual)[:, None, None]
+    def of_frames(self, residual: np.ndarray, energy: np.ndarray, trust: np.ndarray) -> np.ndarray:
+        """Each frame's usual energy, as (n, 1, 1). What is only grain may be any size: that frame is noisy."""
+        steps = np.square(some_pixels(residual, shift=1) - some_pixels(residual)).mean(axis=1)
+        grain = masked_quantile(steps, some_pixels(trust) > 0.5, 1)  # about a white noise's variance
+        most = np.maximum(grain, _WORST_FRAME * self.usual)
+        return np.clip(usual_energies(energy, trust), self.usual, most)[:, None, None]
 
 
-def find_objects(energy: np.ndarray, trust: np.ndarray, tolerance: Tolerance) -> np.ndarray:
+def find_objects(energy: np.ndarray, usuals: np.ndarray, tolerance: Tolerance) -> np.ndarray:
     """Hysteresis on (n, height, width) energies: a bold core takes its faint parts along."""
 
     def bar(expected: np.ndarray) -> np.ndarray:
         return np.maximum(expected - tolerance.noise, 0) + (_NOISE_WEIGHT * tolerance.noise + tolerance.least)
 
-    found = np.zeros(energy.shape, bool)
-    for mask, frame, usual in zip(found, energy, tolerance.of_frames(energy, trust), strict=True):
-        here = usual * tolerance.roughness + tolerance.shading
-        if (cores := frame > _CORE * bar(here)).any():
+    found, level = np.zeros(energy.shape, bool), None
+    for mask, frame, usual in zip(found, energy, usuals, strict=True):
+        if usual.item() != level:  # most frames have the same
+            level, here = usual.item(), usual * tolerance.roughness + tolerance.shading
             # A busy lane looks restless too, so an object's edge is held only halfway to that standard.
-            edges = frame > _EDGE * bar(np.sqrt(here) * np.sqrt(usual))
+            core_bar, edge_bar = _CORE * bar(here), _EDGE * bar(np.sqrt(here) * np.sqrt(usual))
+        if (cores := frame > core_bar).any():
+            edges = frame > edge_bar
             count, labels = cv2.connectedComponents(
                 cv2.morphologyEx((edges | cores).view(np.uint8), cv2.MORPH_CLOSE, _CLOSING)
             )
             has_core = np.zeros(count, bool)
             has_core[labels[cores]] = True
-            mask[...] = has_core[labels.astype(np.intp)]
+            mask[...] = has_core.take(np.asarray(labels, np.int32))
     return found

@@ -60,6 +60,8 @@ def _spikes(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     spread = np.sort(np.abs(far - ground[:, None]))[:, 8]
     rise = plane[rows, columns] - ground
     lone = (np.abs(rise) > _SPREADS * spread) & ((level - ground) * np.sign(rise) < _SPILL * np.abs(rise))
+    nearest = np.where(rise > 0, near[:, -1] - ground, ground - near[:, 0])
+    lone &= nearest < 2 * _SPILL * np.abs(rise) + _SPREADS * spread / 2
     return rows[lone], columns[lone], level[lone]
 
 

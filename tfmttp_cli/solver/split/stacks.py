@@ -5,6 +5,8 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
+_SOME = 2000  # pixels: enough for a median, or a fit of a few dozen terms
+
 
 def masked_quantile(values: np.ndarray, seen: np.ndarray, axis: int, share: float = 0.5) -> np.ndarray:
     """A quantile of what is seen along `axis`, or 0 where nothing is."""
@@ -35,10 +37,11 @@ def usual_energies(energy: np.ndarray, trust: np.ndarray) -> np.ndarray:
     return masked_quantile(some_pixels(energy), some_pixels(trust) > 0.5, 1)
 
 
-def some_pixels(images: np.ndarray, most: int = 2000) -> np.ndarray:
-    """Evenly spread pixels of (..., height, width) images, as (..., pixels)."""
+def some_pixels(images: np.ndarray, shift: int = 0) -> np.ndarray:
+    """Evenly spread pixels of (..., height, width) images, as (..., pixels); or those `shift` further on."""
     height, width = images.shape[-2:]
-    stride = max(height * width // most, 1)
+    stride = max(height * width // _SOME, 1)
     while np.gcd(stride, width) > 1:  # or they would line up in a few columns
         stride += 1
-    return np.ascontiguousarray(images.reshape(*images.shape[:-2], height * width)[..., ::stride])
+    places = np.arange(shift, height * width + shift, stride)
+    return images.reshape(*images.shape[:-2], height * width).take(places, axis=-1, mode="clip")
