@@ -16,8 +16,8 @@ _JPEG_QUALITIES = (88, 65, 40, 20, 5)
 
 
 def thinning(shape: tuple[int, ...]) -> int:
-    """The step between the pixels that a thumbnail needs. Averaging more than three would show no better."""
-    return max(1, min(max(shape[:2]) // (3 * _THUMBNAIL_SIDE), *shape[:2]))
+    """The step between the pixels that a thumbnail needs. Averaging more than a few would show no better."""
+    return max(1, min(max(shape[:2]) // (2 * _THUMBNAIL_SIDE), *shape[:2]))
 
 
 def thumbnail(image: np.ndarray) -> np.ndarray:

@@ -45,7 +45,7 @@ LEAST_CHUNKS = 16
 
 SPAN_FRAMES = 1024, 4096
 """How many frames are denoised together: for large frames, and for small ones."""
-CUBE_VALUES = 12_000_000
+CUBE_VALUES = 22_000_000
 """What one block holds of one channel, through one span."""
 LONGEST_BLOCK = 256
 SURVEY_FRAMES = 24, 128
@@ -292,7 +292,7 @@ class Plan:
 
     def denoising(self, pieces: Pieces) -> Need:
         count = min(len(self.frames), self._span_length(pieces))
-        cube = 4 * pieces.largest * (count * (2 * self.channels + 5) + 80)
+        cube = pieces.largest * (count * (3 * self._stored_value * self.channels + 14) + 400)
         return Need(shared=2 * self._survey_bytes(pieces), task=cube + 12 * 4 * SIDE**2 * count + 8 * MB)
 
     def assembling(self, pieces: Pieces) -> Need:

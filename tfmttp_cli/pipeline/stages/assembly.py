@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import cv2
 import numpy as np
@@ -17,7 +18,7 @@ from ..execution.pieces import Chunk, Span
 from ..execution.threads import Crew
 from .denoising import denoised_key
 from .parts import Sink, write_parts
-from .views import MISSING, STRUCK
+from .views import unpacked
 
 Window = tuple[slice, slice]
 
@@ -33,33 +34,33 @@ class Assembly:
 
 def assemble_chunk(job: Job, assembly: Assembly, chunk: Chunk, spans: Sequence[Span], crew: Crew) -> None:
     stored = job.store.get(chunk.key("aligned"))
-    aligned, flags = stored["aligned"], stored["flags"]
-    denoised, errors = _denoised(job, assembly, chunk, spans, aligned), flags == STRUCK
+    aligned = stored["aligned"]
+    real, errors = unpacked(stored["flags"], aligned.shape[-1])
+    denoised = _denoised(job, assembly, chunk, spans, aligned)
     for span in spans if assembly.without_objects and spans[0].good else ():
         for index, block in enumerate(assembly.blocks):
             objects = job.store.get_rows(denoised_key(span, index), "objects", span.part(chunk))
             errors[chunk.part(span), *block.window] |= objects
 
+    read = cache(lambda frame: read_metadata(frame) if job.pictures is None else job.read(frame).metadata)
+    # The pages of a file share their metadata, which is slow to read.
+    firsts = {finding.frame.path: finding.frame for finding in reversed(chunk.findings)}
+
     def write(place: int) -> Audit:
-        frame, real = chunk.findings[place].frame, flags[place] != MISSING
-        clean = _interleaved(denoised[place])
-        residual = cv2.subtract(_interleaved(aligned[place]), clean, dtype=cv2.CV_32F).reshape(clean.shape)
-        sparse, wrong = np.zeros_like(residual), errors[place] & real
-        sparse[wrong] = residual[wrong]
-        residual[wrong | ~real] = 0
-        audit = audit_frame(clean, sparse, residual, real)
-        metadata = job.read(frame).metadata if job.pictures is not None else read_metadata(frame)
+        frame, wrong = chunk.findings[place].frame, errors[place] & real[place]
+        before, clean = _interleaved(aligned[place]), _interleaved(denoised[place])
+        sparse, residual = (_difference(before, clean, where) for where in (wrong, real[place] ^ wrong))
+        audit = audit_frame(clean, sparse, residual, real[place])
         parts = {"denoised": clean, "sparse": sparse, "residual": residual}
-        write_parts(job, assembly.sinks, frame, metadata, parts, chunk.previews.get(frame))
+        write_parts(job, assembly.sinks, frame, read(firsts[frame.path]), parts, chunk.previews.get(frame))
         return audit
 
     audit = Audit.total(crew.map(write, range(len(chunk))))
     traces = np.zeros((len(chunk), len(assembly.places), 2), np.float32)
     for number, window in enumerate(assembly.places):
-        real = flags[:, None, *window] != MISSING
         for side, layer in enumerate((aligned, denoised)):
             means = layer[:, :, *window].mean(axis=(1, 2, 3))
-            traces[:, number, side] = np.where(real.all(axis=(1, 2, 3)), means, np.nan)
+            traces[:, number, side] = np.where(real[:, *window].all(axis=(1, 2)), means, np.nan)
     job.store.put(chunk.key("assembled"), {"traces": traces} | audit.to_arrays())
 
 
@@ -77,6 +78,14 @@ def _denoised(
                 blend[chunk.part(span)] += part * span.weights()[span.part(chunk), None, None, None]
             parts = [cast(blend, like.dtype.name)]
         result[:, :, *block.window] = parts[0]
+    return result
+
+
+def _difference(first: np.ndarray, second: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """As float32, and zero elsewhere."""
+    result = np.zeros(first.shape, np.float32)
+    if where.any():
+        cv2.subtract(first, second, result, where.view(np.uint8), cv2.CV_32F)
     return result
 
 

@@ -80,7 +80,7 @@ def denoise_cube(job: Job, cube: Cube, crew: Crew) -> None:
     for each in ranks:
         highest[: len(each)] = np.maximum(highest[: len(each)], each)
     hidden = {} if objects is None else {"objects": _core(objects, block)}
-    job.store.put(denoised_key(span, cube.index), {"ranks": highest, "denoised": denoised, **hidden})
+    job.store.put(denoised_key(span, cube.index), {"denoised": denoised, **hidden, "ranks": highest})
 
 
 def _read(job: Job, cube: Cube, name: str, channels: int) -> np.ndarray:

@@ -20,8 +20,8 @@ from ...solver.split.spikes import repaired
 from ..execution.job import Finding, Job
 from ..execution.pieces import Chunk, Pieces
 
-MISSING, SOUND, STRUCK = range(3)
-"""What a pixel of an aligned frame is."""
+_FEW_IMPULSES = 5e-4  # of the pixels: for so few, their neighbours fill in as well as other frames would
+_NOISE_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class View:
     aligned: np.ndarray
     """(channels, height, width), in the batch's units."""
     flags: np.ndarray
-    """(height, width): MISSING, SOUND, or STRUCK by an impulse."""
+    """Bits, for `unpacked`."""
     values: np.ndarray
     """`aligned` with its impulses filled in."""
     trust: np.ndarray
@@ -49,25 +49,32 @@ def view_of(job: Job, picture: Picture, aligned: Picture, finding: Finding, shar
         return resample(plane[..., None], finding.matrix, size, interpolation)[0][..., 0]
 
     planes, real = _planes(job.units, aligned)
-    flags, trust = real.astype(np.uint8), real * np.uint8(FULL_TRUST)
-    values, (originals, known) = planes.copy(), _planes(job.units, picture)
+    values, struck, trust = planes.copy(), np.zeros_like(real), real * np.uint8(FULL_TRUST)
+    originals, known = _planes(job.units, picture)
     for channel, original in enumerate(originals):
         plane = original.astype(np.float32)
         if job.options.impulse_filter:
-            filled, sound = repaired(plane, known, finding.stats.impulse_values)
+            filled, impulses = repaired(plane, known, finding.stats.impulse_values)
         else:
-            filled, sound = fill_holes(plane, known), np.ones(1, bool)
-        if sound.all():
-            if sharp and job.options.interpolation == "cubic":
-                values[channel] = cast(on_grid(filled, "lanczos"), dtype)
-            continue
-        values[channel] = cast(on_grid(filled, job.options.interpolation), dtype)
-        change = cv2.absdiff(values[channel], planes[channel]).reshape(real.shape)
-        flags[(change > noise_level(filled, known)) & real] = STRUCK
-        # What was filled in from its neighbours is still a fair guess, hence the cube root.
-        share = np.cbrt(on_grid(sound.astype(np.float32), "linear"))
-        np.minimum(trust, cv2.convertScaleAbs(share, alpha=FULL_TRUST).reshape(real.shape), out=trust)
-    return View(planes, flags, values, trust)
+            filled, impulses = fill_holes(plane, known), np.zeros(1, bool)
+        if count := np.count_nonzero(impulses):
+            values[channel] = cast(on_grid(filled, job.options.interpolation), dtype)
+            change = cv2.absdiff(values[channel], planes[channel]).reshape(real.shape)
+            middle = np.s_[max(len(known) // 2 - _NOISE_ROWS, 0) : len(known) // 2 + _NOISE_ROWS]
+            struck |= change > np.array(noise_level(filled[middle], known[middle])).astype(dtype)
+        elif sharp and job.options.interpolation == "cubic":
+            values[channel] = cast(on_grid(filled, "lanczos"), dtype)
+        if count > _FEW_IMPULSES * plane.size:
+            # What was filled in from its neighbours is still a fair guess, hence the cube root.
+            share = np.cbrt(on_grid((~impulses).astype(np.float32), "linear"))
+            np.minimum(trust, cv2.convertScaleAbs(share, alpha=FULL_TRUST).reshape(real.shape), out=trust)
+    return View(planes, np.packbits([real, struck & real], axis=-1), values, trust)
+
+
+def unpacked(flags: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which pixels of some frames are real, and which were struck by an impulse."""
+    both = np.unpackbits(flags, axis=-1, count=width).view(bool)
+    return both[:, 0], both[:, 1]
 
 
 def _planes(units: Units, picture: Picture) -> tuple[np.ndarray, np.ndarray]:
@@ -78,7 +85,7 @@ def _planes(units: Units, picture: Picture) -> tuple[np.ndarray, np.ndarray]:
         colour = units.to_image(Picture(colour))
         known &= np.isfinite(colour).all(axis=2)
         colour = cast(np.nan_to_num(colour, copy=False, posinf=0, neginf=0), dtype)
-    return np.ascontiguousarray(np.moveaxis(colour, 2, 0)), known
+    return (colour[None, ..., 0] if units.channels == 1 else np.array(cv2.split(colour))), known
 
 
 def keep_views(job: Job, pieces: Pieces, chunk: Chunk, views: Sequence[View]) -> None:

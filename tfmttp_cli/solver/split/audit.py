@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 import cv2
 import numpy as np
 
-_MOST_PIXELS = 100_000  # of a frame; they are taken in bands of rows
+_MOST_PIXELS = 30_000  # of a frame; they are taken in bands of rows
 _BAND = 16
 _SQUARE = 5
 _SIGMAS = 3  # of the grain: white noise, averaged over a square, has a fifth of one

@@ -32,10 +32,11 @@ Window = tuple[slice, slice]
 _COARSE = np.flatnonzero(FREQUENCY < 7.5)
 """The cosines that a tile's U is learnt from. Most of a change lies in them, and a fifth of the noise."""
 _DETAIL = (FREQUENCY >= 2).astype(np.float32)
-_BATCH_VALUES = 100_000  # a batch of tiles stays in the processor's cache
+_BATCH_VALUES = 130_000  # a batch of tiles stays in the processor's cache
 
 _EDGE = 1.07  # the noise is measured to within a few percent, and on the low side
 _EVENT_FRAMES = 2.0  # a time course is judged by its energy under a Gaussian of this deviation
+_LEAST_FRAMES = 16  # fewer have no room for an event and a silence
 _EVENT_ENERGY = 1.5  # times the noise's: so smoothed, noise stays below it in five frames of six
 _LONE_SIGMAS = 3.5  # a single frame stands out by itself beyond this
 _SLICE_SIGMAS = 0.5  # a slice is known to hold signal, so its bands need little proof
@@ -176,6 +177,10 @@ def _own_rows(coarse: np.ndarray, variance: np.ndarray, light: np.ndarray) -> np
     above = energies > edge[active]
     rank = max(above.sum(axis=1).max(), 1)
     leading = (vectors * above[:, None])[..., : -rank - 1 : -1].swapaxes(1, 2).copy()
+    rows = np.zeros((len(coarse), rank, count), np.float32)
+    if count < _LEAST_FRAMES:
+        rows[active] = leading
+        return rows
     if count < cosines:
         courses = leading * np.sqrt(np.abs(energies[:, : -rank - 1 : -1, None]))
     else:
@@ -191,7 +196,6 @@ def _own_rows(coarse: np.ndarray, variance: np.ndarray, light: np.ndarray) -> np
     wide = courses.astype(float)
     products = wide @ wide.swapaxes(1, 2)
     products += np.eye(rank) * (1e-2 + 1e-9 * products.max(axis=(1, 2), keepdims=True))
-    rows = np.zeros((len(coarse), rank, count), np.float32)
     rows[active] = np.linalg.inv(np.linalg.cholesky(products)) @ wide
     return rows
 

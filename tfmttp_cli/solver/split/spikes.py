@@ -11,9 +11,9 @@ from ..impulses import without_impulses
 _RING = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], np.uint8)
 _DOWN, _ACROSS = np.mgrid[-2:3, -2:3].reshape(2, -1)
 _DISTANCE = np.maximum(np.abs(_DOWN), np.abs(_ACROSS))
-_SAMPLE_ROWS = 32
+_SAMPLE_SIDE = 64
 
-_RANGES = 1.5  # times the lower quartile of the range of eight neighbours, which is 2.3 σ
+_RANGES = 2  # times the lower quartile of the range of eight neighbours, which is 2.3 σ
 _TAILS = 4  # times the 99th percentile: an exponential tail gets there once in 10⁸ pixels
 _SPREADS = 6  # times the median deviation of the pixels around, which is 0.67 σ
 _SPILL = 0.1  # what came through a lens lifts its neighbours by more than this share of its height
@@ -22,20 +22,20 @@ _SPILL = 0.1  # what came through a lens lifts its neighbours by more than this 
 def repaired(
     plane: np.ndarray, known: np.ndarray, values: tuple[float, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A float32 plane with its salt, pepper and spikes filled in, and where it had none of them.
+    """A float32 plane with its salt, pepper and spikes filled in, and where they were.
 
     `values` are those of the salt and the pepper, if the frame has any.
     """
     if values:
         filled, sound = without_impulses(plane, known, values)
-        sound = sound | ~known
+        impulses = known & ~sound
     else:
-        filled, sound = fill_holes(plane, known), np.ones(plane.shape, bool)
+        filled, impulses = fill_holes(plane, known), np.zeros(plane.shape, bool)
     rows, columns, levels = _spikes(filled)
     if levels.size:
         filled = filled.copy()
-        filled[rows, columns], sound[rows, columns] = levels, False
-    return filled, sound
+        filled[rows, columns], impulses[rows, columns] = levels, True
+    return filled, impulses
 
 
 def _spikes(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -44,7 +44,7 @@ def _spikes(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if min(height, width) < 5:
         return np.zeros(0, int), np.zeros(0, int), np.zeros(0, np.float32)
     above, below = plane - cv2.dilate(plane, _RING), cv2.erode(plane, _RING) - plane
-    some = np.s_[:: max(height // _SAMPLE_ROWS, 1), :: max(width // 256, 1)]
+    some = np.s_[:: max(height // _SAMPLE_SIDE, 1), :: max(width // _SAMPLE_SIDE, 1)]
     ranges, hot, cold = (
         np.sort(part, axis=None) for part in (-above[some] - below[some], above[some], below[some])
     )
