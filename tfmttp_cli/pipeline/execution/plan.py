@@ -25,6 +25,7 @@ from ...solver.guides import guide_bytes, shrink_for
 from ...solver.running import evenly
 from ...solver.split import blocks
 from ...solver.split.cosines import SIDE
+from ...solver.split.low_rank import LEAST_BATCH
 from ...solver.whole_frames.appearance import CROP_MARGIN, appearance_bytes
 from ..stages.tiles import Tile, cover
 from .job import Finding
@@ -293,7 +294,7 @@ class Plan:
     def denoising(self, pieces: Pieces) -> Need:
         count = min(len(self.frames), self._span_length(pieces))
         cube = pieces.largest * (count * (3 * self._stored_value * self.channels + 14) + 400)
-        return Need(shared=2 * self._survey_bytes(pieces), task=cube + 12 * 4 * SIDE**2 * count + 8 * MB)
+        return Need(shared=2 * self._survey_bytes(pieces), task=cube + 8 * 4 * LEAST_BATCH * SIDE**2 * count + 8 * MB)
 
     def assembling(self, pieces: Pieces) -> Need:
         thread = self._decoding + 4 * self._floats(pieces.size)

@@ -33,6 +33,7 @@ _COARSE = np.flatnonzero(FREQUENCY < 7.5)
 """The cosines that a tile's U is learnt from. Most of a change lies in them, and a fifth of the noise."""
 _DETAIL = (FREQUENCY >= 2).astype(np.float32)
 _BATCH_VALUES = 130_000  # a batch of tiles stays in the processor's cache
+LEAST_BATCH = 3  # tiles side by side: a lone one uses little of each line of memory that it reads
 
 _EDGE = 1.07  # the noise is measured to within a few percent, and on the low side
 _EVENT_FRAMES = 2.0  # a time course is judged by its energy under a Gaussian of this deviation
@@ -83,7 +84,7 @@ def _refined(light: np.ndarray, cube: np.ndarray) -> np.ndarray:
 
 def _batches(grid: tuple[int, ...], count: int) -> Iterator[tuple[Window, Window]]:
     """Rectangles of a `grid` of tiles, and the pixels that each covers."""
-    across = min(max(_BATCH_VALUES // (SIDE**2 * count), 1), grid[1])
+    across = min(max(_BATCH_VALUES // (SIDE**2 * count), LEAST_BATCH), grid[1])
     down = max(_BATCH_VALUES // (SIDE**2 * count * across), 1)
     for top, left in product(range(0, grid[0], down), range(0, grid[1], across)):
         yield (
