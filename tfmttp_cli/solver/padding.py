@@ -35,10 +35,9 @@ def padding(grey: np.ndarray) -> np.ndarray | None:
         grown = [(flat & (grey == values[index])).view(np.uint8)]
         for _ in range(_INTERIOR + 1):
             grown.append(cv2.dilate(grown[-1], _SQUARE))
-        first, second, third = (
-            median(np.abs(grey[grown[at + 1] > grown[at]] - values[index])) for at in (1, 2, 3)
-        )
-        interior = np.count_nonzero((grown[-1] == 0) & ~flat) > 0.3 * np.count_nonzero(grown[1] == 0)
+        rings = (np.abs(grey[grown[at + 1] > grown[at]] - values[index]) for at in (1, 2, 3))
+        first, second, third = (float(ring.mean()) if median(ring) else 0.0 for ring in rings)
+        interior = np.count_nonzero((grown[-1] == 0) & ~flat) > 0.1 * np.count_nonzero(grown[1] == 0)
         if interior and second > _ABRUPT * third > 0:
             region = grown[1 if first > (1 + _ABRUPT) / 2 * second else 2].view(bool)
             found = region if found is None else found | region

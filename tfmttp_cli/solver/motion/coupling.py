@@ -14,6 +14,7 @@ from ..geometry.pyramid import gradients
 from .subspace import Subspace
 
 _DAMPING = 0.002  # of a frame's own stiffness
+_MOST_LEVERAGE = 0.85  # a lone object has no other cells, and is not unknown for that
 
 
 class Coupling:
@@ -56,12 +57,14 @@ class Coupling:
         """(frames, dof, dof): the inverse of each frame's own block, were all the others held still."""
         return np.linalg.inv(self._own[:, :dof, :dof] + self._prior[:, None, None] * np.eye(dof))
 
-    def disagreement(self, pulls: np.ndarray) -> np.ndarray:
-        """What is left of the (frames, cells, 8) pulls if each frame follows their sum."""
-        delta = (self.own_inverse(8) @ pulls.sum(axis=1)[..., None])[..., 0]
-        return pulls[:, self._live] - np.einsum(
-            "bn,bij,nj->nbi", self._shares, self._normals, delta, optimize=True
-        )
+    def dissent(self, pulls: np.ndarray) -> np.ndarray:
+        """The (frames, cells, dof) pulls as each would be if its frame had been fitted to the other cells."""
+        dof = pulls.shape[2]
+        whole = (self._own[:, :dof, :dof] + self._prior[:, None, None] * np.eye(dof))[:, None]
+        parts = self._shares.T[..., None, None] * self._normals[:, :dof, :dof]
+        delta = np.linalg.solve(whole, pulls.sum(axis=1)[:, None, :, None])
+        left = pulls[:, self._live, :, None] - parts @ delta
+        return (whole @ np.linalg.solve(whole - _MOST_LEVERAGE * parts, left))[..., 0]
 
     def votes(self, pulls: np.ndarray, damping: float = 0.0) -> np.ndarray:
         """Newton's step for each of (frames, dof, cells) pulls, less what moves all frames alike."""

@@ -56,7 +56,7 @@ def _against_the_model(step: JointStep, beyond: np.ndarray) -> np.ndarray:
     """
     count, coupling, pulls = len(beyond), step.coupling(), step.cell_pulls()
     hessian, factor = coupling.hessian(8)
-    pulls = np.concatenate([pulls.sum(axis=1, keepdims=True), coupling.disagreement(pulls)], axis=1)
+    pulls = np.concatenate([pulls.sum(axis=1, keepdims=True), coupling.dissent(pulls)], axis=1)
     votes = -np.linalg.solve(hessian, pulls.transpose(2, 0, 1).reshape(8 * count, -1)).reshape(8, count, -1)
     votes[..., 0] += beyond.T
     votes -= votes.mean(axis=1, keepdims=True)

@@ -11,9 +11,10 @@ import numpy as np
 from ..geometry.groups import translation
 from ..geometry.pyramid import Grid, Layer, warp_all
 from ..geometry.warp import sample
+from ..paper.gauss_newton import Stop, gauss_newton
 from ..running import Run, blocks
 from .detail import Detail
-from .joint import Setting, learnt_subspace
+from .joint import JointStep, Setting, learnt_subspace
 from .matching import Match, Pair, better, widened
 from .prepare import Pyramid
 from .subspace import Subspace
@@ -60,7 +61,7 @@ class Placer:
     """On the search's levels."""
     dof: int
     usual_correlation: float
-    search: bool = True
+    setting: Setting
 
     @classmethod
     def of(
@@ -77,7 +78,7 @@ class Placer:
             [learnt_subspace(layers, poses, setting) for layers in levels],
             setting.search_dof,
             usual_correlation,
-            setting.options.search,
+            setting,
         )
 
     @cached_property
@@ -106,7 +107,7 @@ class Placer:
         """Each frame's best match. A frame that matches as well as is usual at the first try gets no more."""
 
         matches = list(run(lambda index: self._near(frames[index], hints[index]), range(len(frames))))
-        for mosaic in self.mosaics if self.search and self.dof > 2 else ():
+        for mosaic in self.mosaics if self.setting.options.search and self.dof > 2 else ():
             doubtful = [index for index, match in enumerate(matches) if not self._is_usual(match)]
             pairs = [
                 replace(mosaic.pair(frames[index], hints[index][-1], self.dof), enough=self._enough)
@@ -122,7 +123,14 @@ class Placer:
                     matches[index] = better(
                         matches[index], self._judged(frames[index], mosaic.in_model(new), hints[index][-1])
                     )
-        return matches
+
+        def finished(index: int) -> Match:
+            match, hint = matches[index], hints[index][-1]
+            if self._is_usual(match):
+                return match
+            return better(match, *(self._descended(frames[index], pose, hint) for pose in (match.pose, hint)))
+
+        return list(run(finished, range(len(frames))))
 
     def _near(self, frame: Pyramid, hints: Sequence[np.ndarray]) -> Match:
         found = self._on(self.mosaics[0], frame, hints[0])
@@ -137,6 +145,18 @@ class Placer:
                 found = better(found, self._judged(frame, self._on(template, frame, hint), hint))
         return found
 
+    def _descended(self, frame: Pyramid, pose: np.ndarray, hint: np.ndarray) -> Match:
+        """The match after the joint step, which sets aside the occluders that the search's steps follow."""
+        poses = pose[None]
+        for layer, whole in reversed(
+            list(zip(frame.layers[frame.search_level :], self.subspaces, strict=False))
+        ):
+            step = JointStep([layer], poses, self.setting, whole.within(Grid.around([layer], poses), 4))
+            dof = self.dof if whole is self.subspaces[0] else min(self.dof, 4)
+            poses = gauss_newton(step, poses, dof, Stop(6, 0.1), hold_pose=False).poses
+        template = self.likeness(frame, poses[0])
+        return template.in_model(template.pair(frame, hint, self.dof).at(poses[0] @ template.origin))
+
     def _judged(self, frame: Pyramid, match: Match, hint: np.ndarray) -> Match:
         """A match with one slice, as a match with the model."""
         if len(self.mosaics) == 1:
@@ -149,7 +169,7 @@ class Placer:
 
     def _on(self, template: Template, frame: Pyramid, hint: np.ndarray) -> Match:
         pair = template.pair(frame, hint, self.dof)
-        found = pair.quick() if self.search else None
+        found = pair.quick() if self.setting.options.search else None
         if not (found and found.holds):
             found = pair.best_of([pair.hint])  # what chance could give never moves a frame far
         return template.in_model(found)

@@ -39,10 +39,15 @@ def uncertainty(step: JointStep, poses: np.ndarray, dof: int) -> Uncertainty:
     inverse = np.linalg.inv(normal[:, :dof, :dof])
     # A frame whose detail lies in one cell cannot disagree with itself, but it still has noise.
     noise = step.grain / 2 * step.noise_variance * np.einsum("nab,nab->n", metric[:, :dof, :dof], inverse)
-    own = whole = np.maximum(square(inverse @ pulls[:, :dof]), noise)
+    dissent = (
+        np.swapaxes(step.coupling().dissent(step.cell_pulls()[..., :dof]), 1, 2)
+        if step.learning
+        else pulls[:, :dof]
+    )
+    own = whole = np.maximum(square(inverse @ dissent), noise)
     share = 0.0
     if step.learning:
-        whole = own + _GIVE**2 * np.maximum(square(step.coupling().votes(pulls[:, :dof])) - own, 0)
+        whole = own + _GIVE**2 * np.maximum(square(step.coupling().votes(dissent)) - own, 0)
         if step.setting.evolving:
             links, between = step.neighbour_equations()
             votes = np.linalg.solve(links[:, :dof, :dof], np.swapaxes(between, 1, 2)[:, :dof])
