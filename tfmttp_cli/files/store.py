@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import io
 import json
+import math
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, BinaryIO, Protocol
 
 import numpy as np
 
@@ -58,6 +61,19 @@ class MemoryStore:
         self.entries.pop(key, None)
 
 
+def _header(file: BinaryIO) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and type of the .npy array that comes next."""
+    length = file.read(np.lib.format.MAGIC_LEN + 2)[-2:]
+    return _parsed(length + file.read(int.from_bytes(length, "little")))
+
+
+@lru_cache(maxsize=256)
+def _parsed(header: bytes) -> tuple[tuple[int, ...], np.dtype]:
+    """NumPy takes longer to parse a header than to read a block, and a run has few different ones."""
+    shape, _, dtype = np.lib.format.read_array_header_1_0(io.BytesIO(header))
+    return shape, dtype
+
+
 @dataclass(frozen=True)
 class FolderStore:
     """A file for each entry: the arrays' names, and then the arrays, each in the .npy format."""
@@ -78,10 +94,10 @@ class FolderStore:
 
     def get_rows(self, key: str, name: str, rows: slice) -> np.ndarray:
         with (self.folder / key).open("rb") as file:
-            for stored in unpack(np.load(file)):
-                np.lib.format.read_magic(file)
-                (count, *shape), _, dtype = np.lib.format.read_array_header_1_0(file)
-                row_bytes = int(np.prod(shape)) * dtype.itemsize
+            (length,), _ = _header(file)
+            for stored in json.loads(file.read(length)):
+                (count, *shape), dtype = _header(file)
+                row_bytes = math.prod(shape) * dtype.itemsize
                 if stored == name:
                     start, stop, _ = rows.indices(count)
                     file.seek(start * row_bytes, 1)
