@@ -294,7 +294,9 @@ class Plan:
     def denoising(self, pieces: Pieces) -> Need:
         count = min(len(self.frames), self._span_length(pieces))
         cube = pieces.largest * (count * (3 * self._stored_value * self.channels + 14) + 400)
-        return Need(shared=2 * self._survey_bytes(pieces), task=cube + 8 * 4 * LEAST_BATCH * SIDE**2 * count + 8 * MB)
+        return Need(
+            shared=2 * self._survey_bytes(pieces), task=cube + 8 * 4 * LEAST_BATCH * SIDE**2 * count + 8 * MB
+        )
 
     def assembling(self, pieces: Pieces) -> Need:
         thread = self._decoding + 4 * self._floats(pieces.size)

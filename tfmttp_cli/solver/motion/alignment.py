@@ -22,7 +22,7 @@ from .prepare import Pyramid, centred, prepare
 from .refinement import Refined, middle, refine
 from .sensor import Sensor, find_sensor
 from .subspace import Subspace
-from .verdicts import BLANK, UNMATCHED, faults, unmoved
+from .verdicts import BLANK, faults, unmoved
 
 if TYPE_CHECKING:
     from ...options import Options
@@ -93,7 +93,8 @@ def fit_motion(
     doubt, usual = refined.uncertainty, median(refined.uncertainty.whole)
     to_middle = np.linalg.inv(middle(frames, refined.poses, refined.dof, setting)) if moves else np.eye(3)
     matrices = nearest(to_middle @ np.linalg.inv(refined.poses), refined.dof or 8, size)
-    results = [Pose.failed(guide.size, size, UNMATCHED if guide.contrast else BLANK) for guide in guides]
+    reasons = {tried[at]: reason for at, reason in found.reasons.items()}
+    results = [Pose.failed(guide.size, size, reasons.get(index, BLANK)) for index, guide in enumerate(guides)]
     as_they_came = np.array([results[index].matrix for index in good])
     still = judged and unmoved(matrices, as_they_came, doubt, size)
     for at, fault in enumerate(faults(matrices, doubt, usual, size, shrink << found.search_level)):

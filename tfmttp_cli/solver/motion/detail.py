@@ -18,6 +18,7 @@ from ..geometry.warp import sample
 _WINDOW = (7, 7)  # about two wavelengths of the detail
 _INVERTED = 0.9  # opposite light inverts the detail, but so does half a period of a pattern
 _FULL_AREA = 4000
+_MAIN_LOBE = 4  # pixels
 _GRAIN_REACH = 10  # pixels; farther out, a sample's autocorrelation is mostly chance
 
 
@@ -49,11 +50,23 @@ class Band:
     @cached_property
     def grain(self) -> float:
         """How many pixels share one independent draw: the sum of squared autocorrelations (Bartlett)."""
-        own = self.spectrum(padded(self.image.shape, self.image.shape))
-        surface = cv2.idft(cv2.mulSpectrums(own, own, 0, conjB=True), flags=cv2.DFT_REAL_OUTPUT)
+        surface = self._autocorrelation()
         rows, columns = (min(_GRAIN_REACH, side // 3) for side in self.image.shape)
         near = surface[np.arange(-rows, rows + 1)][:, np.arange(-columns, columns + 1)]
-        return max(float(np.square(near / (surface[0, 0] + 1e-20)).sum()), 1.0)
+        return max(float(np.square(near).sum()), 1.0)
+
+    @cached_property
+    def sidelobe(self) -> float:
+        """How well the picture matches itself in a wrong pose."""
+        surface = np.abs(self._autocorrelation())
+        near = np.arange(-_MAIN_LOBE, _MAIN_LOBE + 1)
+        surface[np.ix_(near % surface.shape[0], near % surface.shape[1])] = 0
+        return float(surface.max())
+
+    def _autocorrelation(self) -> np.ndarray:
+        own = self.spectrum(padded(self.image.shape, self.image.shape))
+        surface = cv2.idft(cv2.mulSpectrums(own, own, 0, conjB=True), flags=cv2.DFT_REAL_OUTPUT)
+        return surface / (surface[0, 0] + np.float32(1e-20))
 
     @cached_property
     def rows(self) -> np.ndarray:

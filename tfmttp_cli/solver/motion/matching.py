@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..geometry.groups import nearest
+from ..geometry.groups import centre, nearest, project, translation
 from ..running import Run, evenly
 from .detail import Band, Detail, affine_generators, agreement, linearised
 from .proposals import by_features, by_shift, by_turn, plausibility
@@ -21,6 +21,7 @@ _MOST_STEPS = 8
 _SETTLED = 0.2  # grid pixels
 _LONGEST_STEP = 2.0
 _PROBES = 4
+_DISTINCT = 2.5  # grid pixels
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Match:
     evidence: float
     """The information in the agreement, less what it takes to say how the pose differs from the hint."""
     correlation: float
+    ambiguous: bool = False
+    """The scene repeats, and a wrong repeat would match as well."""
 
     @property
     def holds(self) -> bool:
@@ -58,15 +61,27 @@ class Pair:
         found = self.best_of(by_features(self.template, self.frame, self.hint))
         if found.holds and found.correlation >= self.enough:
             return found
-        return better(found, self.best_of(by_turn(self.template, self.frame, self.hint)))
+        found = better(found, self.best_of(by_turn(self.template, self.frame, self.hint), most=6))
+        if found.evidence < 0 or found.correlation >= self.enough:
+            return found
+        # The wrong repeat of a pattern has about the right turn and zoom, under which the right one shows.
+        middle = centre(self.frame.size)[None]
+        there, here = (project(np.linalg.inv(pose), middle)[0] for pose in (found.pose, self.hint))
+        return better(
+            found,
+            self.best_of(
+                by_shift(self.template, self.frame, found.pose @ translation(*there - here)), most=8
+            ),
+        )
 
-    def best_of(self, proposals: Sequence[np.ndarray]) -> Match:
+    def best_of(self, proposals: Sequence[np.ndarray], most: int = 4) -> Match:
+        """The best after the `most` hopeful have been refined."""
         distinct: list[np.ndarray] = []
         for pose in proposals:
-            if all(sum(self._departure(pose, other)) > 2 for other in distinct):
+            if all(sum(self._departure(pose, other)) > _DISTINCT for other in distinct):
                 distinct.append(pose)
         matches = sorted(map(self.at, distinct or [self.hint]), key=lambda match: -match.evidence)
-        hopeful = [matches[0], *(each for each in matches[1:4] if each.evidence > matches[0].evidence / 3)]
+        hopeful = [matches[0], *(each for each in matches[1:most] if each.evidence > matches[0].evidence / 3)]
         return better(*map(self.refined, hopeful))
 
     def at(self, pose: np.ndarray) -> Match:

@@ -17,11 +17,12 @@ from .refinement import descend, middle, regrouped
 from .search import Start, find_start
 from .selection import group_within, simplest_group
 from .templates import Placer, left_out_matches
-from .verdicts import Standard
+from .verdicts import AMBIGUOUS, Standard, reason_for
 
 _MOST_SEARCHED = 300_000  # pixels
 _MOST_ROUNDS = 8
 _MOST_WITNESSES = 64
+_SETTLED = 0.85  # of the usual information in a pixel
 _MOVED = 2  # pixels of the search's grid: farther than refinement reaches
 
 
@@ -35,6 +36,8 @@ class Membership:
     setting: Setting
     """With what the search has learnt of the scene."""
     standard: Standard
+    reasons: dict[int, str]
+    """Why frames are not members."""
 
 
 def find_members(frames: Sequence[Pyramid], given: np.ndarray, setting: Setting) -> Membership:
@@ -42,7 +45,7 @@ def find_members(frames: Sequence[Pyramid], given: np.ndarray, setting: Setting)
     if setting.options.transform == "none" or len(frames) < 2:
         dof = PARAMETERS.get(setting.options.transform, 2)
         return Membership(
-            given, np.ones(len(frames), bool), dof, frames[0].search_level, setting, Standard(0, 0)
+            given, np.ones(len(frames), bool), dof, frames[0].search_level, setting, Standard(0, 0), {}
         )
     found = []
     for searched, start in _starts(frames, given, setting):
@@ -50,7 +53,9 @@ def find_members(frames: Sequence[Pyramid], given: np.ndarray, setting: Setting)
             found.append(
                 last := _gather(searched, start, given, replace(setting, persistence=start.persistence))
             )
-            if last.members.all() or (last.standard.is_decisive and last.members.mean() >= 0.75):
+            # In a pattern that repeats, another start would only put more frames on the wrong repeat.
+            repeats = list(last.reasons.values()).count(AMBIGUOUS) > 1
+            if last.members.all() or (last.standard.is_decisive and (repeats or last.members.mean() >= 0.75)):
                 break
     return max(found, key=lambda each: each.members.sum())
 
@@ -117,21 +122,36 @@ def _gather(frames: Sequence[Pyramid], start: Start, given: np.ndarray, setting:
             if members[index] and not (
                 match.holds and distance(match.pose, poses[index], size) > _MOVED * step
             ):
-                matches[index] = confirmed[index] = better(matches[index], match)
+                matches[index] = confirmed[index] = replace(
+                    better(matches[index], match), ambiguous=match.ambiguous and not setting.evolving
+                )
             elif not members[index] or match.evidence > matches[index].evidence / 2:
                 matches[index], poses[index] = match, match.pose
                 moved += [index] if standard.admits(match) else []
         members = np.array([standard.admits(matches[index]) for index in range(len(frames))]) | (
             not setting.options.verdicts
         )
-        if not moved or members.sum() < 2:
+        # Weak newcomers wait for the model of the strong ones, and are no part of it: they would vouch for
+        # each other. But in a dim batch, any newcomer is weak.
+        weak = [
+            index for index in moved if matches[index].correlation < standard.weak and standard.is_decisive
+        ]
+        if len(moved) - len(weak) <= len(tried) // 10 or members.sum() < 2 or not rounds_left:
             break
-        # Weak newcomers wait for the better model that strong ones give, or they would vouch for each other.
-        weak = [index for index in moved if not standard.resembles(matches[index])]
-        members[weak] = len(weak) == len(moved) or rounds_left < 2 or not setting.options.verdicts
+        members[weak] = False
+        if np.isin(moved, inside).any():
+            confirmed.clear()  # the model that confirmed them held frames in a wrong pose
     if chosen < dof and not moved:
         poses[inside], dof = regrouped(some, poses[inside], dof, chosen, setting), chosen
-    return Membership(poses, members & (members.sum() > 1), dof, level, setting, standard)
+    return Membership(
+        poses,
+        members & (members.sum() > 1),
+        dof,
+        level,
+        setting,
+        standard,
+        {index: reason_for(match) for index, match in matches.items()},
+    )
 
 
 def _placed(
@@ -147,7 +167,11 @@ def _placed(
         return {}
     witnesses = evenly(np.flatnonzero(trusted).tolist(), _MOST_WITNESSES)
     placer = Placer.of(
-        [frames[index] for index in witnesses], poses[witnesses], standard.correlation, setting
+        [frames[index] for index in witnesses],
+        poses[witnesses],
+        standard.correlation_for(_SETTLED),
+        standard.weak,
+        setting,
     )
     return dict(
         zip(
@@ -166,7 +190,7 @@ def _suspect(matches: Sequence[Match], leverage: np.ndarray, standard: Standard)
     correlation = np.array([match.correlation for match in matches])
     scatter = median(np.abs(correlation - standard.correlation))
     short = correlation < standard.correlation - max(4 * scatter, 0.05)
-    return short | (leverage > 2.5 * median(leverage)) | [not standard.admits(match) for match in matches]
+    return short | (leverage > 1.8 * median(leverage)) | [not standard.admits(match) for match in matches]
 
 
 def _hints(poses: np.ndarray, given: np.ndarray, inside: np.ndarray) -> np.ndarray:

@@ -65,8 +65,8 @@ def by_features(template: Detail, frame: Detail, hint: np.ndarray) -> list[np.nd
 def _sweep(fixed: Band, moving: Band, hint: np.ndarray, degrees: Sequence[int]) -> list[np.ndarray]:
     middle = centre(moving.size).tolist()
     turns = (np.vstack([cv2.getRotationMatrix2D(middle, angle, 1), [0, 0, 1]]) for angle in degrees)
-    peaks = [peak for turn in turns for peak in _peaks(fixed, moving, turn @ hint, 1)[:1]]
-    return [pose for _, pose in sorted(peaks, key=lambda peak: -peak[0])[:3]]
+    peaks = [peak for turn in turns for peak in _peaks(fixed, moving, turn @ hint, 2)]
+    return [pose for _, pose in sorted(peaks, key=lambda peak: -peak[0])[:6]]
 
 
 def _peaks(fixed: Band, moving: Band, pose: np.ndarray, most: int) -> list[tuple[float, np.ndarray]]:

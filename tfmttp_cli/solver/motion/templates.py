@@ -19,8 +19,8 @@ from .matching import Match, Pair, better, widened
 from .prepare import Pyramid
 from .subspace import Subspace
 
+_REPEATING = 0.45  # a sidelobe's height
 _LEADING_SLICES = 3  # as many as a matt surface has under any light
-_DOUBTFUL = 0.6  # of the usual information in a pixel
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,10 @@ class Placer:
     subspaces: Sequence[Subspace]
     """On the search's levels."""
     dof: int
-    usual_correlation: float
+    enough: float
+    """The correlation at which the search for a frame ends."""
+    weak: float
+    """Below this one, a match stands only if the scene does not repeat."""
     setting: Setting
 
     @classmethod
@@ -68,7 +71,8 @@ class Placer:
         cls,
         frames: Sequence[Pyramid],
         poses: np.ndarray,
-        usual_correlation: float,
+        enough: float,
+        weak: float,
         setting: Setting,
     ) -> Placer:
         levels = zip(
@@ -77,7 +81,8 @@ class Placer:
         return cls(
             [learnt_subspace(layers, poses, setting) for layers in levels],
             setting.search_dof,
-            usual_correlation,
+            enough,
+            weak,
             setting,
         )
 
@@ -110,7 +115,7 @@ class Placer:
         for mosaic in self.mosaics if self.setting.options.search and self.dof > 2 else ():
             doubtful = [index for index, match in enumerate(matches) if not self._is_usual(match)]
             pairs = [
-                replace(mosaic.pair(frames[index], hints[index][-1], self.dof), enough=self._enough)
+                replace(mosaic.pair(frames[index], hints[index][-1], self.dof), enough=self.enough)
                 for index in doubtful
             ]
             # The bar is what the frame has on this one slice, where it now lies.
@@ -128,7 +133,11 @@ class Placer:
             match, hint = matches[index], hints[index][-1]
             if self._is_usual(match):
                 return match
-            return better(match, *(self._descended(frames[index], pose, hint) for pose in (match.pose, hint)))
+            match = better(
+                match, *(self._descended(frames[index], pose, hint) for pose in (match.pose, hint))
+            )
+            repeats = max(each.detail.bands[0].sidelobe for each in self.mosaics) > _REPEATING
+            return replace(match, ambiguous=repeats and match.correlation < self.weak)
 
         return list(run(finished, range(len(frames))))
 
@@ -175,11 +184,7 @@ class Placer:
         return template.in_model(found)
 
     def _is_usual(self, match: Match) -> bool:
-        return match.holds and match.correlation >= self._enough
-
-    @property
-    def _enough(self) -> float:
-        return (1 - (1 - min(self.usual_correlation, 0.99) ** 2) ** _DOUBTFUL) ** 0.5
+        return match.holds and match.correlation >= self.enough
 
 
 def left_out_matches(

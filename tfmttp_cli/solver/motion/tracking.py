@@ -17,7 +17,7 @@ from .prepare import Pyramid, centred, prepare
 from .refinement import stop_on
 from .templates import Placer
 from .uncertainty import uncertainty
-from .verdicts import BLANK, UNMATCHED, faults, unmoved
+from .verdicts import BLANK, faults, reason_for, unmoved
 
 if TYPE_CHECKING:
     from ...options import Options
@@ -37,13 +37,19 @@ def track(
     ]
     matches = [Match(some[0], 0, 0) for some in tried]
     if dof:
-        placer = Placer(model.subspaces[level : level + 2], dof, model.standard.correlation, options.search)
+        placer = Placer(
+            model.subspaces[level : level + 2],
+            dof,
+            model.standard.correlation_for(0.6),
+            model.standard.weak,
+            setting,
+        )
         matches = placer.place(frames, tried, map)
 
     def finished(guide: Guide, frame: Pyramid, match: Match) -> Pose:
         judged, pose = dof and options.verdicts, match.pose[None]
         if judged and not (guide.contrast and model.standard.admits(match)):
-            return Pose.failed(guide.size, size, UNMATCHED if guide.contrast else BLANK)
+            return Pose.failed(guide.size, size, reason_for(match) if guide.contrast else BLANK)
         for each in range(max(level - 1, 0), -1, -1):
             layer = frame.layers[each]
             step = JointStep([layer], pose, setting, model.subspaces[each])

@@ -14,6 +14,7 @@ from .uncertainty import Uncertainty
 
 BLANK = "it is blank"
 UNMATCHED = "it does not match the other frames"
+AMBIGUOUS = "it matches no better than a wrong repeat of the pattern would"
 UNDETERMINED = "it has too little detail to fix its pose"
 TORN = "its parts disagree on its pose"
 
@@ -21,7 +22,7 @@ _ALIKE = 0.6  # of the usual correlation
 _MOST_FORESHORTENING = 5.0  # steeper than this, a frame has run off towards the horizon
 _MOST_UNCERTAINTY = 2.0  # pixels of the search's grid; beyond, the linearisation that estimates it fails
 # A frame that matches in only one part has cells that pull every way, though it is no noisier than the rest.
-_TORN_RATIO, _TORN_PIXELS = 10, 0.3
+_TORN_RATIO, _TORN_PIXELS = 10, 0.5
 
 
 @dataclass(frozen=True)
@@ -40,16 +41,31 @@ class Standard:
         """Even a frame that shows a tenth of what the usual one does would stand out from chance."""
         return self.evidence >= 10 * LEAST_EVIDENCE
 
-    def resembles(self, match: Match) -> bool:
-        return match.correlation >= _ALIKE * self.correlation
+    def correlation_for(self, share: float) -> float:
+        """At which a pixel holds this `share` of the usual information."""
+        return (1 - (1 - min(self.correlation, 0.99) ** 2) ** share) ** 0.5
+
+    @property
+    def weak(self) -> float:
+        return self.correlation_for(0.5)
 
     def admits(self, match: Match) -> bool:
         """The more the usual frame proves, the less likely it is that a weak match is one of them."""
+        if match.ambiguous:
+            return False
         if self.is_decisive:
             return match.evidence >= max(LEAST_EVIDENCE, self.evidence / 25)
         # Small or dim frames prove little one by one, but a batch of them cannot all be lucky.
         together = self.evidence >= LEAST_EVIDENCE / 2
-        return match.holds or (together and (self.resembles(match) or match.evidence >= self.evidence / 5))
+        return match.holds or (
+            together
+            and (match.correlation >= _ALIKE * self.correlation or match.evidence >= self.evidence / 5)
+        )
+
+
+def reason_for(match: Match) -> str:
+    """Why a frame was not admitted."""
+    return AMBIGUOUS if match.ambiguous and match.holds else UNMATCHED
 
 
 def faults(matrices: np.ndarray, doubt: Uncertainty, usual: float, size: Size, step: int) -> list[str | None]:
