@@ -62,6 +62,7 @@ class Pair:
         if found.holds and found.correlation >= self.enough:
             return found
         found = better(found, self.best_of(by_turn(self.template, self.frame, self.hint), most=6))
+        found = self.refined(self.refined(found))  # a strong shear takes more steps
         if found.evidence < 0 or found.correlation >= self.enough:
             return found
         # The wrong repeat of a pattern has about the right turn and zoom, under which the right one shows.

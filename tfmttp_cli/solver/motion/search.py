@@ -56,6 +56,7 @@ def find_start(frames: Sequence[Detail], given: np.ndarray, dof: int, run: Run) 
     strong = sorted(matches[i, i + 1].evidence for i in range(count - 1))[-1 - count // 8]
     weak = [(i, j) for (i, j), each in matches.items() if j == i + 1 and each.evidence < strong / 2]
     if loose := sorted({*apart([1, 2]), *weak * (dof > 2)}):
+        match(loose)
         matches.update(
             zip(
                 loose,
