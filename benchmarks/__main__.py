@@ -6,10 +6,11 @@ import platform
 from importlib.metadata import version
 
 from .cases import CASES, GROWTH
+from .denoising import MOVIES, denoising
 from .peers import PEERS
 from .tables import comparison, growth
 
-PARTS = ("comparison", *GROWTH)
+PARTS = ("comparison", "denoising", *GROWTH)
 PACKAGES = ("tfmttp", "numpy", "opencv-python-headless", "pystackreg", "rasl")
 
 
@@ -35,6 +36,8 @@ def main() -> None:
     if "comparison" in asked.parts:
         cases = {name: CASES[name] for name in asked.cases}
         parts.append(comparison(cases, asked.peers, asked.seed, asked.limit, asked.slow))
+    if "denoising" in asked.parts:
+        parts.append(denoising(MOVIES, asked.seed))
     if curves := {axis: cases for axis, cases in GROWTH.items() if axis in asked.parts}:
         parts.append(growth(curves, asked.seed, asked.limit))
     for part in parts:

@@ -19,7 +19,7 @@ def comparison(
         "Errors are in pixels, but for the relative one of the denoised images. × is a peer's time over that "
         "of tfmttp for the same outputs: three layers for rasl, and aligned for the others.\n"
     )
-    yield _heading("case", "tool", "median", "worst", "denoised", "seconds", "×", "CPU seconds", "peak MB")
+    yield heading("case", "tool", "median", "worst", "denoised", "seconds", "×", "CPU seconds", "peak MB")
     summaries = []
     for name, case in cases.items():
         batch = case.batch(seed)
@@ -31,10 +31,10 @@ def comparison(
                         raise NoResult("needs --slow")
                     result = results[tool] = measure(tool, batch, scratch, limit)
                 except NoResult as reason:
-                    yield _row(name, tool, reason, *[""] * 6)
+                    yield row(name, tool, reason, *[""] * 6)
                     continue
                 ours = results.get(THREE_LAYERS if tool == "rasl" else ALIGNED_ONLY)
-                yield _row(
+                yield row(
                     name,
                     tool,
                     *map(_error, (result.median_error, result.worst_error, result.reconstruction_error)),
@@ -43,16 +43,16 @@ def comparison(
                     f"{result.cpu_seconds:.2f}",
                     f"{result.megabytes:.0f}",
                 )
-        summaries.append(_row(name, _shape(batch), batch.recipe.transform, *_against_best(results, peers)))
+        summaries.append(row(name, _shape(batch), batch.recipe.transform, *_against_best(results, peers)))
     yield "\nThe last column is tfmttp's median error over the best peer's: above 1, tfmttp loses.\n"
-    yield _heading("case", "frames", "motion", "best peer", "error ratio")
+    yield heading("case", "frames", "motion", "best peer", "error ratio")
     yield from summaries
 
 
 def growth(curves: Mapping[str, Sequence[Case]], seed: int, limit: float) -> Iterator[str]:
     yield "## Growth\n"
     yield "Work and time are also given as multiples of the step before.\n"
-    yield _heading("more", "frames", "× work", "tool", "seconds", "× time", "peak MB", "median error")
+    yield heading("more", "frames", "× work", "tool", "seconds", "× time", "peak MB", "median error")
     for axis, cases in curves.items():
         earlier: dict[str, tuple[int, float]] = {}
         for case in cases:
@@ -62,11 +62,11 @@ def growth(curves: Mapping[str, Sequence[Case]], seed: int, limit: float) -> Ite
                     try:
                         result = measure(tool, batch, scratch, limit)
                     except NoResult as reason:
-                        yield _row(axis, _shape(batch), "", tool, reason, "", "", "")
+                        yield row(axis, _shape(batch), "", tool, reason, "", "", "")
                         continue
                     work, seconds = earlier.get(tool, (0, 0))
                     earlier[tool] = _work(batch), result.seconds
-                    yield _row(
+                    yield row(
                         axis,
                         _shape(batch),
                         f"{_work(batch) / work:.1f}" if work else "",
@@ -98,9 +98,9 @@ def _error(value: float) -> str:
     return "" if math.isnan(value) else f"{value:.4f}" if value < 1 else f"{value:.1f}"
 
 
-def _row(*cells: object) -> str:
+def row(*cells: object) -> str:
     return f"| {' | '.join(map(str, cells))} |"
 
 
-def _heading(*names: str) -> str:
-    return f"{_row(*names)}\n|{'---|' * len(names)}"
+def heading(*names: str) -> str:
+    return f"{row(*names)}\n|{'---|' * len(names)}"

@@ -1,5 +1,6 @@
-# A drifting stage. The errors keep their sign and units, so they can be measured.
+# A drifting stage. Every real change stays in denoised, and the errors keep their sign and units.
 version: 1
 transform: translation
+errors: pixels
 sparse: signed
 outputs: [aligned, denoised, sparse, mean, mask, report]

@@ -1,4 +1,6 @@
-"""Ours: what p, U and the rank rule do to the default."""
+"""Ours: what p, U and the rank rule do to Algorithm 2 on whole frames."""
+
+from tfmttp_cli.solver.paper.gauss_seidel import Constants
 
 from .columns import DEFAULT, column
 from .markdown import table
@@ -14,16 +16,17 @@ _VALUES = {
 
 def report(trials: Trials) -> str:
     heads = ["key", *(f"{noise.name}: {measure}" for noise in NOISES for measure in ("error", "px", "s"))]
-    rows = []
+    # A given constant asks for whole frames, so the rows with a key's default must give one too.
+    whole_frames, rows = column(DEFAULT).changed(inner_iterations=Constants.iterations), []
     for key, values in _VALUES.items():
         for value in values:
             row = [f"`{key}: {value}`"]
             for noise in NOISES:
-                score = trials.mean(column(DEFAULT).changed(**{key: value}), Cell(noise, *MIDDLE))
+                score = trials.mean(whole_frames.changed(**{key: value}), Cell(noise, *MIDDLE))
                 row += [f"{score.error:.4f}", f"{score.pixels:.2f}", f"{score.seconds:.1f}"]
             rows.append(row)
     return (
         "# The effect of p, U and the rank rule (ours, not the paper's)\n\n"
-        f"{trials.describe()} s = {MIDDLE[0]} and α = {MIDDLE[1]}. Each row changes one key.\n\n"
+        f"{trials.describe()} s = {MIDDLE[0]} and α = {MIDDLE[1]}. Each row fits whole frames, and changes one key.\n\n"
         + table(heads, rows)
     )

@@ -18,7 +18,7 @@ from tests.support.runs import (
 from tfmttp_cli.files.store import pack
 
 SAVED = Path(__file__).parents[1] / "fixtures" / "model-v1.npz"
-"""Fitted on the frames of `shifted()`, with --transform translation --reference f0.png."""
+"""Like model-v2.npz, fitted on the frames of `shifted()`, with --transform translation --reference f0.png."""
 
 
 @pytest.mark.parametrize("size", [(64, 48), (150, 48)], ids=["whole", "tiled"])
@@ -40,10 +40,12 @@ def test_later_frames_get_the_grid_and_the_look_of_the_earlier(tmp_path, small_p
     )
 
 
-def test_a_model_of_version_1_is_read_and_holds_no_pickle(frames, out):
-    with np.load(SAVED, allow_pickle=False) as arrays:
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_model_of_each_version_is_read_and_holds_no_pickle(frames, out, version):
+    saved = SAVED.with_name(f"model-v{version}.npz")
+    with np.load(saved, allow_pickle=False) as arrays:
         assert all(arrays[name].dtype != object for name in arrays)
-    align(frames, out, "--model", SAVED)
+    align(frames, out, "--model", saved)
     places = shifted()[1]
     assert np.abs(matrices_of(out)[:, :2, 2] - (places - places[0])).max() < 0.1
     assert np.abs(read_layer(out, "denoised").astype(float) - shifted()[0][0]).mean() < 2
@@ -75,3 +77,24 @@ def test_saving_never_costs_another_file(frames, tmp_path, out):
     assert "an input" in refusal(frames, out, "--save-model", frames / "f0.png", "--overwrite")
     assert "another output" in refusal(frames, out, "--save-model", out / "config.yaml")
     assert "folder is missing" in refusal(frames, out, "--save-model", tmp_path / "absent" / "m")
+
+
+@pytest.mark.parametrize("keys", [(), ("--components", 2)], ids=["tiles", "whole"])
+def test_a_model_of_clear_frames_takes_an_intruder_out_of_one_later_frame(tmp_path, out, keys):
+    pixels = shifted(9)[0]
+    model = tmp_path / "model"
+    align(write_frames(tmp_path / "a", pixels[:8]), tmp_path / "first", "--save-model", model, *keys)
+    pixels[8, 18:30, 24:38] = 0
+    tfmttp("align", write_frames(tmp_path / "b", pixels[8:]), "--out", out, "--model", model)
+    error = read_layer(out, "denoised")[0] - read_layer(tmp_path / "first", "denoised").mean(axis=0)
+    assert np.abs(error[6:-6, 6:-6]).max() < 8
+
+
+def test_later_frames_keep_a_change_that_the_model_never_saw(tmp_path, out):
+    pixels, model = shifted(10)[0] // 2, tmp_path / "model"
+    keys = ("--errors", "pixels", "--save-model", model, "--outputs", "none")
+    align(write_frames(tmp_path / "a", pixels[:8]), tmp_path / "first", *keys)
+    pixels[9, 18:30, 24:38] += 60
+    tfmttp("align", write_frames(tmp_path / "b", pixels[8:]), "--out", out, "--model", model)
+    lost = read_layer(out, "denoised").astype(float) - read_layer(out, "aligned")
+    assert np.abs(lost[:, 8:-8, 8:-8]).max() < 6

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks.cases import CASES, Case
+from benchmarks.denoising import denoising, flashing
 from benchmarks.measure import NoResult, cost_of, measure, on_disk
 from benchmarks.tables import comparison, growth
 from tfmttp_cli.solver.geometry.groups import corners, project
@@ -63,6 +64,12 @@ def test_the_comparison_gives_ratios_of_its_own_figures():
     assert 0 < float(layers[4]) < 0.1
     assert float(ecc[6]) == pytest.approx(float(ecc[5]) / float(ours[5]), rel=0.2)
     assert float(summary[4]) == pytest.approx(float(ours[2]) / float(ecc[2]), rel=0.2)
+
+
+def test_every_denoiser_beats_a_movie_that_never_changes():
+    _, *rows = cells(denoising({"small": flashing(150, 32, 10, 3)}, seed=0))
+    errors = {row[1]: float(row[2]) for row in rows}
+    assert errors["tfmttp"] < errors["patch SVD"] < errors["blur"] < 1
 
 
 def test_growth_relates_each_step_to_the_one_before():

@@ -23,7 +23,7 @@ def test_thousands_of_frames_of_pure_noise_stay_under_ten_megabytes(tmp_path):
         for index in range(20_000)
     ]
     noise = thumbnail(np.random.default_rng(0).integers(0, 2, (384, 384, 3)))
-    previews = dict.fromkeys(previewed_frames([frame.status for frame in frames]), Preview(*[noise] * 4))
+    previews = dict.fromkeys(previewed_frames([frame.status for frame in frames]), Preview(*[noise] * 5))
     write_report(tmp_path / "report.html", replace(report, frames=frames, previews=previews))
     assert (tmp_path / "report.html").stat().st_size < 10_000_000
 

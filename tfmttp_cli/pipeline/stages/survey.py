@@ -57,7 +57,8 @@ def survey_sample(job: Job, count: int, shrink: int, crew: Crew) -> None:
 
 def mark_objects(job: Job, group: Stretch, chunks: Sequence[Stretch], crew: Crew) -> None:
     """Holds a `group` of frames, which is made of `chunks`, against the background."""
-    background = job.shared(SURVEY, Survey.from_arrays).background
+    survey = job.shared(SURVEY, Survey.from_arrays)
+    background = survey.background
     stored = [job.store.get(chunk.key("guides")) for chunk in chunks]
     guides, trust = (np.concatenate([each.pop(name) for each in stored]) for name in ("guides", "trust"))
     length = max(_BATCH_VALUES // guides[0].size, 1)
@@ -68,7 +69,8 @@ def mark_objects(job: Job, group: Stretch, chunks: Sequence[Stretch], crew: Crew
     )
     activity = np.square(pooled(sighting.residual)).max(axis=0)
     job.store.put(
-        group.key("activity"), {"activity": activity, "energies": weigh_objects(sighting, background)}
+        group.key("activity"),
+        {"activity": activity, "energies": weigh_objects(sighting, background, survey.noises)},
     )
     # Rows come first, so that a block can read just its own.
     objects = np.packbits(np.moveaxis(sighting.objects, 0, -1), axis=-1)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import cv2
 import numpy as np
 
 from ..running import evenly
 from .background import Background, Sighting
+from .noise import Noise
 from .stacks import pooled
 
 _MOST_FRAMES, _MOST_OBJECTS = 24, 3  # the boldest objects of each frame speak for the others
@@ -17,12 +20,14 @@ _ECHO = 0.25  # a frame shows an object again if it has this share of its height
 _SAME_SHAPE = 0.7  # a fading flash keeps a squared correlation above 0.8; a sliding thing falls to about 0.5
 _FLAT_TOP = 0.33  # the share of a thing that is near its peak: 0.21 for a Gaussian
 _LARGEST_FLASH = 0.05  # of the frame: a larger one is more likely a cloud
+_CAUTION = 2  # to take out a signal is worse than to leave an object in
 _MOST_UNREST = 0.17  # halfway, as a ratio, between a busy road (0.08) and a field of crawling cells (0.36)
 
 
-def weigh_objects(sighting: Sighting, background: Background) -> np.ndarray:
+def weigh_objects(sighting: Sighting, background: Background, noises: Sequence[Noise]) -> np.ndarray:
     """The energy of the objects in consecutive frames: of those that pass, and of those that stay put."""
     residual, energies = pooled(sighting.residual), np.zeros(2)
+    fluorescent = any(noise.counts_photons for noise in noises)
     noise = _POOLED * background.tolerance.noise
     for index in evenly(np.flatnonzero(sighting.objects.any(axis=(1, 2))).tolist(), _MOST_FRAMES):
         sizes = np.abs(residual[index]) * sighting.objects[index]
@@ -35,14 +40,16 @@ def weigh_objects(sighting: Sighting, background: Background) -> np.ndarray:
             pixels = np.flatnonzero(cv2.dilate(body, _AROUND))
             views = residual.reshape(len(residual), -1).take(pixels, axis=1)
             inner = cv2.erode(body, _AROUND).take(pixels) > 0
-            stays = _stays_put(views, index, inner, float(noise.take(pixels).mean()))
-            stays = stays or _is_lone_flash(sighting, index, body > 0)
+            glows = views[index].sum() > np.abs(views[index]).sum() / 2
+            # In a dim recording, added light is the signal even if it travels, as a wave or a vesicle does.
+            stays = glows and (fluorescent or _is_lone_flash(sighting, index, body > 0))
+            stays = stays or _stays_put(views, index, inner, glows, float(noise.take(pixels).mean()))
             energies[int(stays)] += np.square(sizes.take(pixels)).sum()
             sizes.put(pixels, 0)
     return energies
 
 
-def _stays_put(views: np.ndarray, index: int, inner: np.ndarray, noise_variance: float) -> bool:
+def _stays_put(views: np.ndarray, index: int, inner: np.ndarray, glows: bool, noise_variance: float) -> bool:
     """Whether the other frames that show an object show the same thing, only brighter or fainter.
 
     `views` is (n, pixels) of the object and its rim, and `inner` tells the pixels well inside it.
@@ -64,7 +71,7 @@ def _stays_put(views: np.ndarray, index: int, inner: np.ndarray, noise_variance:
         misses = (views[echoes][:, inner] - expected).var(axis=1)
         same_texture = np.median(misses - expected.var(axis=1)) < _TEXTURE_NOISE * noise_variance
     # A scarf recurs in place too, but it is either there or not, and it seldom only adds light.
-    glows, fades = own.sum() > np.abs(own).sum() / 2, (heights[event] < 2 * _ECHO).any()
+    fades = (heights[event] < 2 * _ECHO).any()
     return bool(same_outline and same_texture and (glows or fades))
 
 
@@ -73,7 +80,7 @@ def _is_lone_flash(sighting: Sighting, index: int, body: np.ndarray) -> bool:
     values = sighting.residual[index][body]
     alone = sighting.objects[max(index - 1, 0) : index + 2].any(axis=(1, 2)).sum() == 1
     peaked = (values > (1 - _ECHO) * values.max()).sum() < _FLAT_TOP * (values > _ECHO * values.max()).sum()
-    return bool(alone and peaked and values.sum() > 0 and body.mean() < _LARGEST_FLASH)
+    return bool(alone and peaked and body.mean() < _LARGEST_FLASH)
 
 
 def choose_errors(background: Background, energies: np.ndarray) -> str:
@@ -82,4 +89,4 @@ def choose_errors(background: Background, energies: np.ndarray) -> str:
     Objects can be taken out whole only if there is a background behind them that some frames show.
     """
     passing, staying = energies
-    return "objects" if passing > staying and background.unrest < _MOST_UNREST else "pixels"
+    return "objects" if passing > _CAUTION * staying and background.unrest < _MOST_UNREST else "pixels"

@@ -15,6 +15,9 @@ _SEEN = 0.8  # a place measures the noise of a frame that saw this much of it
 _MOST_PLACES = 64
 _MEDIAN_SQUARE = 0.455  # of Gaussian noise, over its variance
 _WHITE_RISE = 2.5  # noise that is blurred over a pixel or so rises this much, and a picture by about 6
+_PHOTON_GROWTH = 0.25  # from the darkest places to the brightest; even noise stays below half of this
+_MOST_PHOTONS = 200  # a pixel, between the two; a photograph has thousands
+_QUIETEST, _SLACK = 0.1, 1.5  # this share of the frames measure this many times too low, or more, by chance
 _MOST_LEVELS = 8
 _TILES_A_LEVEL = 8
 _FINE = FREQUENCY >= SIDE / 4
@@ -44,6 +47,13 @@ class Noise:
         """That of the mean of a square of pixels."""
         return self.variance(level) * min(float(self.spectrum[0]) / side**2, 1)
 
+    @property
+    def counts_photons(self) -> bool:
+        """Whether it grows with brightness as that of a dim recording of light does, before any tone curve."""
+        levels, variances = self.levels[-1] - self.levels[0], self.variances[-1] - self.variances[0]
+        grows = variances > _PHOTON_GROWTH * self.variances[0]
+        return bool(grows and levels**2 < _MOST_PHOTONS * variances)
+
     @classmethod
     def white(cls, variance: float) -> Noise:
         return cls(np.zeros(1), np.full(1, variance), np.ones(SIDE**2, np.float32))
@@ -67,22 +77,32 @@ def measure_noise(frames: np.ndarray, trust: np.ndarray) -> Noise:
     chosen = evenly(range(len(frames)), _MOST_FRAMES)
     frames, seen = frames[chosen], trust[chosen].mean(axis=(2, 3)) > _SEEN
     floor = (ROUNDING * max(float(frames.max()), -float(frames.min()))) ** 2
-    levels, rests = [], []
+    levels, rests, quietest = [], [], []
     for count in np.unique(counts := seen.sum(axis=0)):
         if count > 1:  # places that equally many frames see are measured at once
             squares = frames.swapaxes(0, 1)[(seen & (counts == count)).T].reshape(-1, count, SIDE, SIDE)
             means = squares.mean(axis=(1, 2, 3), dtype=float)
             levels += means.tolist()
-            rests += list(_unexplained(cosines_of(squares - means[:, None, None, None])))
-    # What real change is left lies along edges, so a median over the pixels passes it by.
-    fine = [median(np.square(pixels_of(rest * _FINE))) for rest in rests]
-    variances = np.array(fine) / (_MEDIAN_SQUARE * _FINE.mean())
+            cosines = cosines_of(squares - means[:, None, None, None])
+            rests += list(_unexplained(cosines))
+            quietest += np.sort(np.square(cosines) @ (_FINE / _FINE.sum()))[
+                :, int(_QUIETEST * count)
+            ].tolist()
+    unexplained = np.array([median(_fine_variance(rest)) for rest in rests])
+    # If the frames have little in common, their textures pass for noise. The barest frames set a limit.
+    variances = np.minimum(unexplained, _SLACK * np.array(quietest))
     noisy = np.flatnonzero(variances > floor)  # a clipped or padded place says nothing of the others
     if not noisy.size:
         return Noise.white(0)
-    spectrum = _spectrum(np.vstack([np.square(rests[place]) / variances[place] for place in noisy]))
+    spectrum = _spectrum(np.vstack([np.square(rests[place]) / unexplained[place] for place in noisy]))
     curve = _curve(np.array(levels)[noisy], variances[noisy] * spectrum.mean())
     return Noise(*curve, (spectrum / spectrum.mean()).astype(np.float32))
+
+
+def _fine_variance(cosines: np.ndarray) -> np.ndarray:
+    """Of each square. Real change lies along edges, so a median over the pixels passes it by."""
+    squares = np.sort(np.square(pixels_of(cosines * _FINE)))
+    return squares[..., SIDE**2 // 2] / (_MEDIAN_SQUARE * _FINE.mean())
 
 
 def _unexplained(places: np.ndarray) -> np.ndarray:
