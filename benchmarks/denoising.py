@@ -68,7 +68,7 @@ def _blur(photons: np.ndarray) -> np.ndarray:
 
 
 def _patch_svd(photons: np.ndarray) -> np.ndarray:
-    """Anscombe's root, then Gavish and Donoho's shrinkage in half-overlapping patches. It is told the noise."""
+    """Anscombe's root, then Gavish and Donoho's shrinkage in overlapping patches. It is told the noise."""
     roots = 2 * np.sqrt(photons + 3 / 8)
     mean = roots.mean(axis=0)
     total, mass = np.zeros_like(roots), np.zeros_like(mean)

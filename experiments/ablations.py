@@ -27,6 +27,6 @@ def report(trials: Trials) -> str:
             rows.append(row)
     return (
         "# The effect of p, U and the rank rule (ours, not the paper's)\n\n"
-        f"{trials.describe()} s = {MIDDLE[0]} and α = {MIDDLE[1]}. Each row fits whole frames, and changes one key.\n\n"
-        + table(heads, rows)
+        f"{trials.describe()} s = {MIDDLE[0]} and α = {MIDDLE[1]}. "
+        "Each row fits whole frames, and changes one key.\n\n" + table(heads, rows)
     )

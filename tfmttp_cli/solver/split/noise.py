@@ -49,7 +49,7 @@ class Noise:
 
     @property
     def counts_photons(self) -> bool:
-        """Whether it grows with brightness as that of a dim recording of light does, before any tone curve."""
+        """Whether it grows with brightness as a dim recording's does, before any tone curve."""
         levels, variances = self.levels[-1] - self.levels[0], self.variances[-1] - self.variances[0]
         grows = variances > _PHOTON_GROWTH * self.variances[0]
         return bool(grows and levels**2 < _MOST_PHOTONS * variances)

@@ -32,7 +32,7 @@ class Tolerance:
     """What the background misses where the light changes much."""
 
     def of_frames(self, residual: np.ndarray, energy: np.ndarray, trust: np.ndarray) -> np.ndarray:
-        """Each frame's usual energy, as (n, 1, 1). What is only grain may be any size: that frame is noisy."""
+        """Each frame's usual energy, as (n, 1, 1). Grain may be of any size: that frame is just noisy."""
         steps = np.square(some_pixels(residual, shift=1) - some_pixels(residual)).mean(axis=1)
         grain = masked_quantile(steps, some_pixels(trust) > 0.5, 1)  # about a white noise's variance
         most = np.maximum(grain, _WORST_FRAME * self.usual)

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ...options import Options
 
 _MOST_SLICES = 64
+_GRAIN = 1.1  # resampled noise is not white, which lifts its edge
 
 
 @dataclass(frozen=True)
@@ -57,12 +58,12 @@ def run_pilot(frames: np.ndarray, trust: np.ndarray, options: Options, given_noi
     frames *= (trust * ~objects)[:, None]
     frames += scene
 
-    variance = max(float(np.median(each.variances) * each.spectrum[0]) for each in noises)
-    noise = max(variance**0.5, QUIETEST_NOISE / frames[0].size ** 0.5)
+    variance = max(float(np.median(each.variances)) for each in noises)
+    noise = max(_GRAIN * variance**0.5, QUIETEST_NOISE / frames[0].size ** 0.5)
     rows = frames.reshape(count, -1)
     energies, vectors = np.linalg.eigh((rows @ rows.T).astype(float))
     most = max(1, min(options.components or _MOST_SLICES, count // 2))
-    slices = int(np.clip((energies > noise_edge(noise, rows.shape) ** 2).sum(), 1, most))
+    slices = int(np.clip((energies > noise_edge(noise / _GRAIN, rows.shape) ** 2).sum(), 1, most))
     tolerance = background.tolerance
     roughness = tolerance.roughness + tolerance.shading / np.float32(tolerance.usual)
     return Pilot(frames, ~objects & (trust > 0.2), vectors.T[::-1], slices, noise, roughness)
