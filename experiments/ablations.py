@@ -1,7 +1,5 @@
 """Ours: what p, U and the rank rule do to Algorithm 2 on whole frames."""
 
-from tfmttp_cli.solver.paper.gauss_seidel import Constants
-
 from .columns import DEFAULT, column
 from .markdown import table
 from .protocol import MIDDLE, NOISES, Cell
@@ -16,8 +14,8 @@ _VALUES = {
 
 def report(trials: Trials) -> str:
     heads = ["key", *(f"{noise.name}: {measure}" for noise in NOISES for measure in ("error", "px", "s"))]
-    # A given constant asks for whole frames, so the rows with a key's default must give one too.
-    whole_frames, rows = column(DEFAULT).changed(inner_iterations=Constants.iterations), []
+    # A given constant asks for whole frames, so every row gives one: the cap that holds anyway.
+    whole_frames, rows = column(DEFAULT).changed(components=64), []
     for key, values in _VALUES.items():
         for value in values:
             row = [f"`{key}: {value}`"]

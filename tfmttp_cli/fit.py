@@ -103,6 +103,8 @@ class SplitFacts:
             text += " To keep them in denoised, use --errors pixels."
         if self.errors == "pixels":
             text += " To remove what comes and goes, use --errors objects."
+        if self.errors is None:
+            text += " One L was fitted to whole frames, which can lose local change."
         return text
 
     def warning(self) -> str | None:

@@ -23,7 +23,7 @@ from .tiles import Tile
 
 _ALGORITHM_KEYS = (
     *("method", "lambda_", "a", "p", "rho", "rank", "rank_rule", "components", "unitary"),
-    *("proximal_weights", "inner_tolerance", "inner_iterations", "pooling", "refit"),
+    *("proximal_weights", "pooling", "refit"),
 )
 
 
