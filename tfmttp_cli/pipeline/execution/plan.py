@@ -109,9 +109,9 @@ class Plan:
         return evenly(self.frames, self._sample_count(guide_bytes(self.size, self.shrink)))
 
     def motion_segments(self) -> list[range]:
-        """Overlapping runs of frames, each short enough for one model to follow a changing scene."""
+        """Overlapping runs of frames, for a long batch whose sample does not resemble it."""
         count, longest = len(self.frames), min(len(self.motion_sample()), MOST_SEGMENT)
-        if longest == count or self._all_in_sample or self.options.transform == "none":
+        if len(self.motion_sample()) == count or self.options.transform == "none":
             return []
         overlap = min(SEGMENT_OVERLAP, longest // 4)
         pieces = math.ceil((count - overlap) / (longest - overlap))

@@ -14,7 +14,7 @@ from ..geometry.pyramid import level_count, search_level
 from ..guides import Guide
 from ..impulses import median
 from ..running import Run
-from .joint import Setting, learnt_subspace, mean_subspace
+from .joint import Setting, fitted_step, mean_subspace
 from .membership import find_members
 from .methods import joint_fit, run_method
 from .model import MotionModel, Pose, group_name
@@ -140,6 +140,6 @@ def _subspaces(frames: Sequence[Pyramid], refined: Refined, setting: Setting) ->
         layers = [frame.layers[each] for frame in frames]
         if each < min(refined.subspaces):
             return mean_subspace(layers, refined.poses, setting.run)
-        return refined.subspaces.get(each) or learnt_subspace(layers, refined.poses, setting)
+        return refined.subspaces.get(each) or fitted_step(layers, refined.poses, setting).subspace
 
     return tuple(map(on, range(min(frames[0].search_level + 2, len(frames[0].layers)))))

@@ -16,11 +16,12 @@ _ROUNDS = 4
 
 
 def solve_poses(
-    count: int, edges: Edges, size: Size, dof: int, tolerance: float
+    count: int, edges: Edges, sure: set[tuple[int, int]], size: Size, dof: int, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each frame's pose, and a label that is the same for the frames whose poses share coordinates.
 
-    A match counts only if it lies on a loop of matches that closes to within `tolerance` pixels.
+    A match counts only if it lies on a loop of matches that closes to within `tolerance` pixels,
+    or if it is `sure`: among real serial sections, only neighbours may match at all.
     """
     ranked = sorted(
         (pair for pair, match in edges.items() if match.holds), key=lambda pair: -edges[pair].evidence
@@ -46,7 +47,7 @@ def solve_poses(
         # An edge on no loop is the only path between its ends, so its effective resistance is 1.
         inverse = np.linalg.inv(_laplacian(count, first, second, closing.astype(float)))
         resistance = inverse[first, first] + inverse[second, second] - 2 * inverse[first, second]
-        alone = resistance > 1 - 0.5 / count
+        alone = (resistance > 1 - 0.5 / count) & ~np.array([pair in sure for pair in ranked])
         if not alone.any():
             return poses, labels
         bridges = alone & closing if (alone & closing).any() else alone

@@ -26,8 +26,9 @@ from .subspace import Subspace
 if TYPE_CHECKING:
     from ...options import Options
 
-_FORGETFUL_SLICES = 21  # so that each frame of a segment is held by its near neighbours
-_ERROR_ENERGY = 6.0  # times the usual energy: from there on a residual loses weight
+GRAIN = 8.0
+"""Smoothing makes about this many pixels share one draw of the noise."""
+ERROR_ENERGY = 6.0  # times the usual energy: from there on a residual loses weight
 _SHARP_PACE = 0.85  # central differences understate sharp edges, which lengthens a step
 _PAN = 0.75  # of a side, between the frames' centres
 _TINY = np.float32(1e-12)
@@ -60,7 +61,7 @@ class Setting:
 
     def most_slices(self, count: int) -> int:
         """Light needs about eight. More would learn the occluders, unless frames abound."""
-        most = _FORGETFUL_SLICES if self.forgetful else min(max(count // 8, 8), 12)
+        most = min(max(count // 8, 8), 12)
         return max(1, min(self.options.components or most, most, count // 3))
 
 
@@ -121,7 +122,6 @@ class JointStep:
         )
         self.coefficients = np.zeros((len(layers), len(self.subspace.slices)))
         self.noise_variance = np.ones(len(layers))
-        self.grain = 8.0  # smoothing makes about this many pixels share one draw of the noise
         self.flows = Flows(self.grid, self.size, 8)
         # Where most of the canvas is filled in, further slices would only keep what they had filled in.
         places = np.sort(project(np.linalg.inv(poses), centre(self.size)[None])[:, 0], axis=0) / self.size
@@ -148,7 +148,7 @@ class JointStep:
         delta = votes.sum(axis=2)
         if self.layers[0].sharp:
             delta *= _SHARP_PACE
-        noise = self.grain * self.noise_variance * np.einsum("naa->n", inverse)
+        noise = GRAIN * self.noise_variance * np.einsum("naa->n", inverse)
         return Step(delta, objective, np.sqrt(np.maximum(noise, np.square(votes).sum(axis=(1, 2)))))
 
     def coupling(self) -> Coupling:
@@ -171,23 +171,6 @@ class JointStep:
         if self._pulls is None:
             self._pulls = self._of_blocks(lambda block: self.flows.cell_projections(*self.linearise(block)))
         return self._pulls
-
-    def neighbour_equations(self) -> tuple[np.ndarray, np.ndarray]:
-        """JᵀWJ, and Jᵀr over each cell, for moving each frame but the first onto the one before it.
-
-        Many slices can take any slow drift for a change of the scene, so they cannot tell how sure it is.
-        """
-
-        def pair(index: int) -> tuple[np.ndarray, np.ndarray]:
-            before, after = self.cleaned[index - 1 : index], self.cleaned[index : index + 1]
-            weight = self.weight[index - 1 : index] * self.weight[index] * self.subspace.seen
-            across, down = gradients((before + after) / 2)
-            normal = self.flows.normal(across, down, weight)
-            normal += (1e-4 * normal[0, 0, 0] + 1e-9) * np.eye(8)
-            return normal, self.flows.cell_projections(across, down, (after - before) * weight)
-
-        normals, pulls = zip(*self.setting.run(pair, range(1, len(self.layers))), strict=True)
-        return np.concatenate(normals), np.concatenate(pulls)
 
     def qualities(self) -> np.ndarray:
         """The correlation of each frame's detail with L, from 0 to 1."""
@@ -231,7 +214,7 @@ class JointStep:
         coefficients = subspace.regress(frames, weight) if self.fresh else self.coefficients[block]
         residual = frames - subspace.predict(coefficients)
         # A fixed model cannot come to meet a frame, so matching to one is stricter.
-        error_energy = _ERROR_ENERGY if self.learning else _ERROR_ENERGY / 2
+        error_energy = ERROR_ENERGY if self.learning else ERROR_ENERGY / 2
         weight[:], self.noise_variance[block] = error_weights(
             residual, weight, slope, self.setting.options.p, error_energy
         )
@@ -289,12 +272,12 @@ class JointStep:
         return across, down, np.subtract(self.cleaned[block], low_rank, out=low_rank)
 
 
-def learnt_subspace(layers: Sequence[Layer], poses: np.ndarray, setting: Setting) -> Subspace:
-    """The model of frames that stay where they are."""
+def fitted_step(layers: Sequence[Layer], poses: np.ndarray, setting: Setting) -> JointStep:
+    """With the model of frames that stay where they are."""
     step = JointStep(layers, poses, setting, seen_by=1)
     for _ in range(2):
         step.sweep(poses)
-    return step.subspace
+    return step
 
 
 def mean_subspace(

@@ -21,6 +21,7 @@ _MOST_STEPS = 8
 _SETTLED = 0.2  # grid pixels
 _LONGEST_STEP = 2.0
 _PROBES = 4
+_NEAR = 0.1  # of the diagonal
 _DISTINCT = 2.5  # grid pixels
 
 
@@ -84,6 +85,13 @@ class Pair:
         matches = sorted(map(self.at, distinct or [self.hint]), key=lambda match: -match.evidence)
         hopeful = [matches[0], *(each for each in matches[1:most] if each.evidence > matches[0].evidence / 3)]
         return better(*map(self.refined, hopeful))
+
+    def is_sure(self, match: Match) -> bool:
+        """It is far beyond chance, and too near the hint to be a repeat or an occluder."""
+        near = sum(self._departure(match.pose, self.hint)) * self.frame.step < _NEAR * math.hypot(
+            *self.frame.size
+        )
+        return near and match.evidence >= 4 * LEAST_EVIDENCE
 
     def at(self, pose: np.ndarray) -> Match:
         found = agreement(self.template, self.frame, pose)

@@ -17,7 +17,7 @@ from .refinement import descend, middle, regrouped
 from .search import Start, find_start
 from .selection import group_within, simplest_group
 from .templates import Placer, left_out_matches
-from .verdicts import AMBIGUOUS, Standard, reason_for
+from .verdicts import AMBIGUOUS, UNMATCHED, Standard, reason_for
 
 _MOST_SEARCHED = 300_000  # pixels
 _MOST_ROUNDS = 8
@@ -55,7 +55,11 @@ def find_members(frames: Sequence[Pyramid], given: np.ndarray, setting: Setting)
             )
             # In a pattern that repeats, another start would only put more frames on the wrong repeat.
             repeats = list(last.reasons.values()).count(AMBIGUOUS) > 1
-            if last.members.all() or (last.standard.is_decisive and (repeats or last.members.mean() >= 0.75)):
+            if (
+                last.members.all()
+                or last.setting.forgetful
+                or (last.standard.is_decisive and (repeats or last.members.mean() >= 0.75))
+            ):
                 break
     return max(found, key=lambda each: each.members.sum())
 
@@ -91,6 +95,15 @@ def _gather(frames: Sequence[Pyramid], start: Start, given: np.ndarray, setting:
     told, size, level = PARAMETERS.get(setting.options.transform), setting.size, frames[0].search_level
     members, dof, step = start.held, 2, frames[0].detail.step
     poses = start.poses @ middle(_chosen(frames, members), start.poses[members], setting.search_dof, setting)
+    # No model resembles the frames of a forgetful scene as their neighbours do, so the search stands.
+    if setting.forgetful and (setting.options.verdicts or members.all()):
+        dof, reasons = (
+            told or group_within(poses[members], size, step),
+            dict.fromkeys(range(len(frames)), UNMATCHED),
+        )
+        return Membership(
+            nearest(poses, dof, size), members, dof, level, setting, Standard(start.evidence, 0), reasons
+        )
     confirmed: dict[int, Match] = {}
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         inside, some = np.flatnonzero(members), _chosen(frames, members)

@@ -17,7 +17,7 @@ from ..paper.parameters import choose_constants, given_lambda, summarise
 from ..paper.problem import Method
 from ..paper.tfm_ttp import TfmTtp
 from ..paper.unitary import fixed_unitary, without_frames
-from .joint import JointStep, Setting
+from .joint import Setting, fitted_step
 from .prepare import Pyramid
 from .refinement import Refined, finest_level, refine, stop_on
 from .uncertainty import uncertainty
@@ -75,9 +75,7 @@ def run_method(
     del step, pyramids
 
     last = finest_level(frames, poses, setting)
-    judge = JointStep([frame.layers[last] for frame in frames], poses, setting)
-    for _ in range(2):
-        judge.sweep(poses)
+    judge = fitted_step([frame.layers[last] for frame in frames], poses, setting)
     return Refined(
         poses, dof, {last: judge.subspace}, uncertainty(judge, poses, dof), judge.qualities(), descent
     ), fit

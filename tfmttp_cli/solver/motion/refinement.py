@@ -10,14 +10,16 @@ import numpy as np
 from ..geometry.groups import middle_pose, nearest
 from ..geometry.pyramid import Grid
 from ..guides import LARGEST_CANVAS
+from ..impulses import median
 from ..paper.gauss_newton import Descent, Stop, gauss_newton
-from .joint import JointStep, Setting
+from .joint import JointStep, Setting, fitted_step
+from .neighbours import Links
 from .prepare import Pyramid, centred
-from .selection import simplest_group
+from .selection import simplest_between_neighbours, simplest_group
 from .subspace import Subspace
-from .uncertainty import Uncertainty, uncertainty
+from .uncertainty import Uncertainty, chain_uncertainty, uncertainty
 
-_COARSE_STEPS = 10
+_COARSE_STEPS, _CHAIN_STEPS = 10, 4
 _FINE_PIXELS, _COARSE_PIXELS = 0.006, 0.05
 _UNSURE = 0.1  # grid pixels
 
@@ -58,6 +60,8 @@ def refine(
     report: Callable[[int], None],
 ) -> Refined:
     """From poses that were fitted on the search's level."""
+    if setting.forgetful:
+        return _refine_chain(frames, poses, dof, setting)
     subspaces: dict[int, Subspace] = {}
     last = finest_level(frames, poses, setting)
     for each in range(frames[0].search_level - 1, last, -1):
@@ -78,6 +82,33 @@ def refine(
     report(last)
     poses, doubt = _steadied(frames, descent.poses, doubt, last, dof, setting)
     return Refined(poses, dof, subspaces, doubt, qualities, descent)
+
+
+def _refine_chain(frames: Sequence[Pyramid], poses: np.ndarray, dof: int, setting: Setting) -> Refined:
+    """Where no few slices hold the batch, neighbours hold each other, on the level that tells most."""
+    best, size = None, setting.size
+    for level in range(min(frames[0].search_level + 1, len(frames[0].layers) - 1), -1, -1):
+        layers, history = [frame.layers[level] for frame in frames], []
+        for taken in range(min(_CHAIN_STEPS, setting.options.outer_iterations)):
+            links = Links.of(layers, poses, setting)
+            history.append(float(links.noise_variance.mean()))
+            before, poses = poses, links.followed(poses, dof, setting)
+            if setting.options.transform == "auto" and taken == 1:
+                simplest = simplest_between_neighbours(links, before, size)
+                dof, poses = simplest, regrouped(frames, poses, dof, simplest, setting)
+        doubt = chain_uncertainty(links, layers, poses, dof, size)
+        if best and median(doubt.own) > median(best[0].own):
+            break
+        votes = links.votes(dof)
+        settled = np.square(votes.sum(axis=2)).sum() <= max(
+            np.square(votes).sum(), _FINE_PIXELS**2 * len(votes)
+        )
+        best = doubt, level, Descent(poses, history, bool(settled)), dof
+    assert best is not None
+    doubt, level, descent, dof = best
+    level = max(level, finest_level(frames, descent.poses, setting))
+    step = fitted_step([frame.layers[level] for frame in frames], descent.poses, setting)
+    return Refined(descent.poses, dof, {level: step.subspace}, doubt, step.qualities(), descent)
 
 
 def _steadied(

@@ -10,7 +10,7 @@ import numpy as np
 from ..geometry.groups import centre, project
 from ..impulses import median
 from ..running import Run, evenly
-from .detail import Detail, agreement
+from .detail import Agreement, Detail, agreement
 from .graph import solve_poses
 from .matching import LEAST_EVIDENCE, Match, Pair, widened
 
@@ -42,7 +42,8 @@ def find_start(frames: Sequence[Detail], given: np.ndarray, dof: int, run: Run) 
         matches.update(zip(new, run(lambda ends: pair(ends).quick(), new), strict=True))
 
     def solve() -> tuple[np.ndarray, np.ndarray]:
-        return solve_poses(count, matches, size, min(dof, 6), _CLOSED * frames[0].step)
+        sure = {(i, j) for (i, j), each in matches.items() if j == i + 1 and pair((i, j)).is_sure(each)}
+        return solve_poses(count, matches, sure, size, min(dof, 6), _CLOSED * frames[0].step)
 
     def apart(lags: Sequence[int]) -> list[tuple[int, int]]:
         return [(i, i + lag) for lag in lags for i in range(count - lag) if labels[i] != labels[i + lag]]
@@ -83,17 +84,22 @@ def find_start(frames: Sequence[Detail], given: np.ndarray, dof: int, run: Run) 
 
 
 def _persistence(frames: Sequence[Detail], poses: np.ndarray) -> float:
-    def likeness(lag: int) -> list[float]:
+    def likeness(lag: int) -> list[Agreement]:
         found = []
         for first in evenly(range(len(frames) - lag), _PROBES):
             pose, size = poses[first + lag] @ np.linalg.inv(poses[first]), frames[first].size
             if np.all(np.abs(project(pose, centre(size)[None]) - centre(size)) < centre(size)):
-                found.append(agreement(frames[first], frames[first + lag], pose).correlation)
-        return sorted(found)
+                found.append(agreement(frames[first], frames[first + lag], pose))
+        return sorted(found, key=lambda each: each.correlation)
 
+    near, lag = likeness(1), max(len(frames) // 3, 3)
+    while len(far := likeness(lag)) < 3 and lag >= 6:  # in a pan, distant frames show other places
+        lag //= 2
+    if min(len(near), len(far)) < 3:
+        return 1.0
     # All but the extreme pairs must show it, since frames in random lights may by chance.
-    near, far = likeness(1), likeness(len(frames) // 3)
-    return far[-2] / (near[1] + 1e-9) if min(len(near), len(far)) > _PROBES // 2 else 1.0
+    share = far[-2].correlation / (near[1].correlation + 1e-9)
+    return 0.0 if share < 0.4 and far[-2].information < LEAST_EVIDENCE / 2 else share
 
 
 def ladder(count: int) -> list[tuple[int, int]]:

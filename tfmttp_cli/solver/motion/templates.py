@@ -14,7 +14,7 @@ from ..geometry.warp import sample
 from ..paper.gauss_newton import Stop, gauss_newton
 from ..running import Run, blocks
 from .detail import Detail
-from .joint import JointStep, Setting, learnt_subspace
+from .joint import JointStep, Setting, fitted_step
 from .matching import Match, Pair, better, widened
 from .prepare import Pyramid
 from .subspace import Subspace
@@ -79,7 +79,7 @@ class Placer:
             *(frame.layers[frame.search_level : frame.search_level + 2] for frame in frames), strict=True
         )
         return cls(
-            [learnt_subspace(layers, poses, setting) for layers in levels],
+            [fitted_step(layers, poses, setting).subspace for layers in levels],
             setting.search_dof,
             enough,
             weak,

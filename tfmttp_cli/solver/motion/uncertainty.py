@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from ..geometry.groups import centre, corners, generators, project
-from ..geometry.pyramid import gradients
+from ..geometry.groups import Size, centre, corners, generators, project
+from ..geometry.pyramid import Layer, gradients
 from ..impulses import median
 from ..running import evenly
-from .joint import JointStep
+from .joint import GRAIN, JointStep
+from .neighbours import Links, chained
 
 _GIVE = 2.5  # the slices and the weights give way too, so shared motion is this much softer than the springs
+_LINK_GIVE = 1.5  # between two frames, only the weights do
 # In grid pixels, what interpolation leaves on frames without noise. A turn or a zoom averages most of it out.
 _RESAMPLING, _SHIFT_RESAMPLING = 0.001, 0.005
 
@@ -29,16 +33,12 @@ class Uncertainty:
 
 def uncertainty(step: JointStep, poses: np.ndarray, dof: int) -> Uncertainty:
     """For frames that `step` has just linearised at `poses`."""
-    count, pulls, metric = len(poses), step.cell_pulls(), _metric(step, poses)
-
-    def square(votes: np.ndarray) -> np.ndarray:
-        """The sum of the mean square motions of (frames, parameters, cells) changes."""
-        return (votes * (metric[:, : votes.shape[1], : votes.shape[1]] @ votes)).sum(axis=(1, 2))
-
+    count, pulls, metric = len(poses), step.cell_pulls(), _metric(step.layers, poses, step.size)
+    square = partial(_mean_square, metric)
     normal, pulls = step.normals(), np.swapaxes(pulls, 1, 2)
     inverse = np.linalg.inv(normal[:, :dof, :dof])
     # A frame whose detail lies in one cell cannot disagree with itself, but it still has noise.
-    noise = step.grain / 2 * step.noise_variance * np.einsum("nab,nab->n", metric[:, :dof, :dof], inverse)
+    noise = GRAIN / 2 * step.noise_variance * np.einsum("nab,nab->n", metric[:, :dof, :dof], inverse)
     dissent = (
         np.swapaxes(step.coupling().dissent(step.cell_pulls()[..., :dof]), 1, 2)
         if step.learning
@@ -48,27 +48,38 @@ def uncertainty(step: JointStep, poses: np.ndarray, dof: int) -> Uncertainty:
     share = 0.0
     if step.learning:
         whole = own + _GIVE**2 * np.maximum(square(step.coupling().votes(dissent)) - own, 0)
-        if step.setting.evolving:
-            links, between = step.neighbour_equations()
-            votes = np.linalg.solve(links[:, :dof, :dof], np.swapaxes(between, 1, 2)[:, :dof])
-            votes = np.concatenate([0 * votes[:1], votes.cumsum(axis=0)])
-            whole = np.maximum(whole, _GIVE**2 * square(votes - votes.mean(axis=0)))
         share = median(np.array([_noise_share(step, index) for index in evenly(range(count), 3)]))
     # Motion that the cells agree on and the pose has not followed: too simple a group, or too few steps.
     votes = np.linalg.solve(normal, pulls)
     left = np.maximum(square(votes.sum(axis=2, keepdims=True)) - 3 * square(votes), 0)
     left += (_RESAMPLING if dof > 2 else _SHIFT_RESAMPLING) ** 2
     own, whole = (np.sqrt(each / (1 - share) ** 2 + left) * step.grid.step for each in (own, whole))
+    if step.learning and step.setting.evolving and count > 1:
+        links = Links.of(step.layers, poses, step.setting)
+        whole = np.maximum(whole, chain_uncertainty(links, step.layers, poses, dof, step.size).whole)
     return Uncertainty(own, whole)
 
 
-def _metric(step: JointStep, poses: np.ndarray) -> np.ndarray:
+def chain_uncertainty(
+    links: Links, layers: Sequence[Layer], poses: np.ndarray, dof: int, size: Size
+) -> Uncertainty:
+    """For frames that are held by their neighbours."""
+    metric, votes = _metric(layers, poses, size), _LINK_GIVE * links.votes(dof) * links.step
+    between = np.pad(_mean_square(metric[1:], votes), 1, "edge") + _SHIFT_RESAMPLING**2
+    own = np.minimum(between[1:], between[:-1]) / 2
+    return Uncertainty(np.sqrt(own), np.sqrt(np.maximum(_mean_square(metric, chained(votes)), own)))
+
+
+def _mean_square(metric: np.ndarray, votes: np.ndarray) -> np.ndarray:
+    """The sum over the cells of the mean square motions of (frames, parameters, cells) changes."""
+    return (votes * (metric[:, : votes.shape[1], : votes.shape[1]] @ votes)).sum(axis=(1, 2))
+
+
+def _metric(layers: Sequence[Layer], poses: np.ndarray, size: Size) -> np.ndarray:
     """(frames, 8, 8): the mean over each frame of the products of two parameters' flows."""
-    middles = project(np.linalg.inv(poses), np.array([centre(layer.size) for layer in step.layers])[:, None])
-    points = middles + (corners(step.size) - centre(step.size)) / np.sqrt(3)
-    moved = np.einsum(
-        "aij,npj->napi", generators(8, step.size), np.dstack([points, np.ones((len(poses), 4))])
-    )
+    middles = project(np.linalg.inv(poses), np.array([centre(layer.size) for layer in layers])[:, None])
+    points = middles + (corners(size) - centre(size)) / np.sqrt(3)
+    moved = np.einsum("aij,npj->napi", generators(8, size), np.dstack([points, np.ones((len(poses), 4))]))
     flows = (moved[..., :2] - points[:, None] * moved[..., 2:]).reshape(len(poses), 8, -1)
     return flows @ np.swapaxes(flows, 1, 2) / 4
 

@@ -39,7 +39,9 @@ class Standard:
     @property
     def is_decisive(self) -> bool:
         """The usual frame is far beyond chance, or all but a copy, so one that is much weaker is suspect."""
-        return self.evidence >= 10 * LEAST_EVIDENCE or (self.evidence >= 4 * LEAST_EVIDENCE and self.correlation > 0.98)
+        return self.evidence >= 10 * LEAST_EVIDENCE or (
+            self.evidence >= 4 * LEAST_EVIDENCE and self.correlation > 0.98
+        )
 
     def correlation_for(self, share: float) -> float:
         """At which a pixel holds this `share` of the usual information."""
