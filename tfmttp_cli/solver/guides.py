@@ -91,7 +91,7 @@ def make_guide(image: np.ndarray, shrink: int, options: Options, used: np.ndarra
 
     if options.missing == "auto" and options.transform != "none" and (padded := padding(grey)) is not None:
         known &= ~padded
-    middle = median(thinned(grey[known]))
+    middle = median(thinned(grey if known.all() else grey[known]))
     grey = fill_holes(grey - np.float32(middle), known)
     noise = noise_level(grey, known)
     if options.sensor_defects and (struck := spikes(grey, noise) & known).any():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -100,3 +100,9 @@ class Flows:
         taken = np.s_[:, None, ::stride, ::stride]
         result = across[taken] * flow[:, 0] + down[taken] * flow[:, 1]
         return result.reshape(len(across), self.count, flow.shape[-2] * flow.shape[-1])
+
+
+@lru_cache(maxsize=8)
+def flows_on(grid: Grid, size: Size) -> Flows:
+    """Of all eight parameters. Every frame that is tracked needs those of the model's grids."""
+    return Flows(grid, size, 8)

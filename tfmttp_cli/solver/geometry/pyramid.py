@@ -5,6 +5,7 @@ A pose sends model pixels to a frame's pixels, both at full size; a level only c
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -24,7 +25,9 @@ _BLUR = 0.6
 _SMOOTH_BLUR = 2.4
 _FADE = 0.05  # of a side
 _SPLINE_INVERSE = np.array([1, -4, 15, -56, 209, -56, 15, -4, 1]) / 121  # undoes the B-spline's own blur
-_TWICE = scaling(2)
+_TWICE, _SHIFT = scaling(2), np.eye(3, 2)
+# The weights of four pixels at the second, halfway to the third, and at the third, as pyrUp has them.
+_PHASES = np.array([[1, 6, 1, 0], [0, 4, 4, 0], [0, 1, 6, 1]], np.float32) / 8
 
 Warped = tuple[np.ndarray, np.ndarray]
 """Frames and their trust, each (n, height, width)."""
@@ -109,11 +112,28 @@ def warp_all(
     border = cv2.BORDER_REPLICATE if extend else cv2.BORDER_CONSTANT
     for layer, to_layer, frame, seen in zip(layers, maps, frames, trust, strict=True):
         sample(layer.trust, to_layer, grid.size, out=seen)
-        if layer.precise:
+        if layer.precise and not extend and np.array_equal(to_layer[:, :2], _SHIFT):
+            _shift_precisely(layer.image, *to_layer[:2, 2].tolist(), frame)
+        elif layer.precise:
             sample(cv2.pyrUp(layer.image), _TWICE @ to_layer, grid.size, border=border, out=frame)
         else:
             sample(layer.image, to_layer, grid.size, border=border, out=frame)
     return frames, trust
+
+
+def _shift_precisely(image: np.ndarray, x: float, y: float, out: np.ndarray) -> None:
+    """What doubling and then sampling gives for a shift, as one separable filter at a quarter of the cost."""
+    kernels, source, target = [], [], []
+    for shift, side, room in zip((y, x), image.shape, out.shape, strict=True):
+        whole = math.floor(shift)
+        kernels.append(np.clip(1 - np.abs(2 * (shift - whole) - np.arange(3)), 0, 1) @ _PHASES)
+        start = min(max(-whole, 0), room)
+        stop = max(min(side - whole, room), start)
+        source.append(slice(start + whole, stop + whole))
+        target.append(slice(start, stop))
+    out[:] = 0
+    if out[tuple(target)].size:
+        out[tuple(target)] = cv2.sepFilter2D(image, -1, kernels[1], kernels[0], anchor=(1, 1))[tuple(source)]
 
 
 def level_count(size: Size, shrink: int) -> int:

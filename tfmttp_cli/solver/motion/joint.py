@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import cv2
 import numpy as np
 
-from ..geometry.flows import Flows
+from ..geometry.flows import flows_on
 from ..geometry.groups import PARAMETERS, Size, centre, project
 from ..geometry.pyramid import Grid, Layer, Warped, gradients, tall, warp_all
 from ..paper.factors import leading_svd
@@ -122,7 +122,9 @@ class JointStep:
         )
         self.coefficients = np.zeros((len(layers), len(self.subspace.slices)))
         self.noise_variance = np.ones(len(layers))
-        self.flows = Flows(self.grid, self.size, 8)
+        self.qualities = np.zeros(len(layers))
+        """The correlation of each frame's detail with L, from 0 to 1."""
+        self.flows = flows_on(self.grid, self.size)
         # Where most of the canvas is filled in, further slices would only keep what they had filled in.
         places = np.sort(project(np.linalg.inv(poses), centre(self.size)[None])[:, 0], axis=0) / self.size
         pans = (
@@ -131,6 +133,7 @@ class JointStep:
         self._most_slices = 1 if pans else setting.most_slices(len(layers))
         self.fresh = True
         self._pulls: np.ndarray | None = None
+        self._normals: np.ndarray | None = None
         self._coupling: Coupling | None = None
 
     def step(self, poses: np.ndarray, dof: int) -> Step:
@@ -160,11 +163,13 @@ class JointStep:
 
     def normals(self) -> np.ndarray:
         """Each frame's JᵀWJ, (n, 8, 8), with a ridge that keeps still what the frame cannot tell."""
-        normal = self._of_blocks(
-            lambda block: self.flows.normal(*self.linearise(block)[:2], self.weight[block])
-        )
-        ridge = 3 * self.noise_variance + 1e-4 * (normal[:, 0, 0] + normal[:, 1, 1])
-        return normal + ridge[:, None, None] * np.eye(8)
+        if self._normals is None:
+            normal = self._of_blocks(
+                lambda block: self.flows.normal(*self.linearise(block)[:2], self.weight[block])
+            )
+            ridge = 3 * self.noise_variance + 1e-4 * (normal[:, 0, 0] + normal[:, 1, 1])
+            self._normals = normal + ridge[:, None, None] * np.eye(8)
+        return self._normals
 
     def cell_pulls(self) -> np.ndarray:
         """Jᵀr over each cell of each frame, (n, cells, 8)."""
@@ -172,33 +177,19 @@ class JointStep:
             self._pulls = self._of_blocks(lambda block: self.flows.cell_projections(*self.linearise(block)))
         return self._pulls
 
-    def qualities(self) -> np.ndarray:
-        """The correlation of each frame's detail with L, from 0 to 1."""
-
-        def correlations(block: slice) -> np.ndarray:
-            frames, trust = warp_all(self.layers[block], self._poses[block], self.grid)
-            trust *= self.subspace.seen
-            first, second = frames * trust, self.subspace.predict(self.coefficients[block]) * trust
-            cross, one, other = (
-                np.einsum("nhw,nhw->n", a, b) for a, b in ((first, second), (first, first), (second, second))
-            )
-            return cross / (np.sqrt(one) * np.sqrt(other) + 1e-12)
-
-        return self._of_blocks(correlations).clip(0, 1)
-
     def _of_blocks(self, function: Callable[[slice], np.ndarray]) -> np.ndarray:
         return np.concatenate(list(self.setting.run(function, self.blocks)))
 
     def sweep(self, poses: np.ndarray) -> None:
         """Warp the frames, update S, and then X, Y and U."""
-        across, down = gradients(self.subspace.slices)
-        slope = cv2.pyrDown(np.sqrt((across * across + down * down).sum(axis=0))) + _TINY
+        slope = self.subspace.slope
         sums = reduce(
             np.add, self.setting.run(lambda block: self._separate(block, poses[block], slope), self.blocks)
         )
-        self.fresh, self._poses, self._coupling, self._pulls = False, poses, None, None
+        self.fresh, self._coupling, self._pulls = False, None, None
         if self.learning:
             self._learn(*sums)
+            self._normals = None  # against a fixed model, they hardly change from step to step
 
     def _warp(self, block: slice, poses: np.ndarray) -> Warped:
         return warp_all(self.layers[block], poses, self.grid, out=(self.cleaned[block], self.weight[block]))
@@ -212,7 +203,12 @@ class JointStep:
         if not self.learning:
             weight *= subspace.seen
         coefficients = subspace.regress(frames, weight) if self.fresh else self.coefficients[block]
-        residual = frames - subspace.predict(coefficients)
+        predicted = subspace.predict(coefficients)
+        some = np.s_[:, :: self.grid.row_stride]
+        self.qualities[block] = _correlations(
+            frames[some], predicted[some], weight[some] * subspace.seen[some[1]]
+        )
+        residual = np.subtract(frames, predicted, out=predicted)
         # A fixed model cannot come to meet a frame, so matching to one is stricter.
         error_energy = ERROR_ENERGY if self.learning else ERROR_ENERGY / 2
         weight[:], self.noise_variance[block] = error_weights(
@@ -270,6 +266,14 @@ class JointStep:
         across *= self.subspace.seen
         down *= self.subspace.seen
         return across, down, np.subtract(self.cleaned[block], low_rank, out=low_rank)
+
+
+def _correlations(first: np.ndarray, second: np.ndarray, trust: np.ndarray) -> np.ndarray:
+    first, second = first * trust, second * trust
+    cross, one, other = (
+        np.einsum("nhw,nhw->n", a, b) for a, b in ((first, second), (first, first), (second, second))
+    )
+    return np.clip(cross / (np.sqrt(one) * np.sqrt(other) + 1e-12), 0, 1)
 
 
 def fitted_step(layers: Sequence[Layer], poses: np.ndarray, setting: Setting) -> JointStep:

@@ -77,5 +77,5 @@ def run_method(
     last = finest_level(frames, poses, setting)
     judge = fitted_step([frame.layers[last] for frame in frames], poses, setting)
     return Refined(
-        poses, dof, {last: judge.subspace}, uncertainty(judge, poses, dof), judge.qualities(), descent
+        poses, dof, {last: judge.subspace}, uncertainty(judge, poses, dof), judge.qualities, descent
     ), fit

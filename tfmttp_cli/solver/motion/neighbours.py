@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from ..geometry.flows import Flows
+from ..geometry.flows import flows_on
 from ..geometry.groups import centre, exponential, project
 from ..geometry.pyramid import Grid, Layer, gradients, warp_all
 from .joint import ERROR_ENERGY, Setting, error_weights
@@ -74,7 +74,7 @@ def _link(pair: Sequence[Layer], poses: np.ndarray, setting: Setting) -> tuple[n
     unshared = (
         np.vdot(np.square(gradients(residual)).sum(axis=0), weight) / 4 / (np.vdot(energy, weight) + 1e-12)
     )
-    flows = Flows(grid, size, 8)
+    flows = flows_on(grid, size)
     normal = flows.normal(across, down, weight)[0] * max(1 - float(unshared), _LEAST_SHARED)
     normal += (3 * variance[0] + 1e-4 * normal[0, 0]) * np.eye(8)
     return normal, flows.cell_projections(across, down, residual * weight)[0].T, float(variance[0])

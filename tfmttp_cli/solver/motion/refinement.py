@@ -77,7 +77,7 @@ def refine(
         subspaces.clear()
         del step
         step, descent = descend(frames, poses, last, dof, setting)
-    subspaces[last], doubt, qualities = step.subspace, uncertainty(step, descent.poses, dof), step.qualities()
+    subspaces[last], doubt, qualities = step.subspace, uncertainty(step, descent.poses, dof), step.qualities
     del step
     report(last)
     poses, doubt = _steadied(frames, descent.poses, doubt, last, dof, setting)
@@ -108,7 +108,7 @@ def _refine_chain(frames: Sequence[Pyramid], poses: np.ndarray, dof: int, settin
     doubt, level, descent, dof = best
     level = max(level, finest_level(frames, descent.poses, setting))
     step = fitted_step([frame.layers[level] for frame in frames], descent.poses, setting)
-    return Refined(descent.poses, dof, {level: step.subspace}, doubt, step.qualities(), descent)
+    return Refined(descent.poses, dof, {level: step.subspace}, doubt, step.qualities, descent)
 
 
 def _steadied(

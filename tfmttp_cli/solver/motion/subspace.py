@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import cv2
 import numpy as np
 
-from ..geometry.pyramid import Grid
+from ..geometry.pyramid import Grid, gradients
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,12 @@ class Subspace:
         part = np.s_[..., top:bottom, left:right]
         grid = Grid(grid.left + left, grid.top + top, (right - left, bottom - top), grid.step)
         return Subspace(grid, self.slices[part].copy(), self.kept, self.seen[part].copy())
+
+    @cached_property
+    def slope(self) -> np.ndarray:
+        """The size of the slices' gradients, at half size."""
+        across, down = gradients(self.slices)
+        return cv2.pyrDown(np.sqrt((across * across + down * down).sum(axis=0))) + np.float32(1e-12)
 
     @property
     def rows(self) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -53,7 +54,15 @@ def track(
         for each in range(max(level - 1, 0), -1, -1):
             layer = frame.layers[each]
             step = JointStep([layer], pose, setting, model.subspaces[each])
-            pose = gauss_newton(step, pose, dof, stop_on(each, setting), hold_pose=False).poses
+            # Against a fixed model a step leaves about a fifth of itself, so the last need not be tiny.
+            stop = stop_on(each, setting)
+            pose = gauss_newton(
+                step,
+                pose,
+                dof,
+                replace(stop, pixels=stop.pixels * (6 if each else 2), spreads=1.5),
+                hold_pose=False,
+            ).poses
         matrix = nearest(model.to_middle @ np.linalg.inv(pose), dof or 8, size)[0]
         doubt = uncertainty(step, pose, dof)
         own = float(doubt.own[0])
@@ -64,6 +73,6 @@ def track(
         as_it_came = np.linalg.inv(centred(guide.size, size))
         if model.still and unmoved(matrix[None], as_it_came[None], doubt, size):
             matrix = as_it_came
-        return Pose(matrix, float(step.qualities()[0]), float(np.hypot(own, model.uncertainty)))
+        return Pose(matrix, float(step.qualities[0]), float(np.hypot(own, model.uncertainty)))
 
     return list(map(finished, guides, frames, matches))

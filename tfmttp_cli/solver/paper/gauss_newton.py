@@ -16,7 +16,6 @@ from ..impulses import median
 from .problem import Method, Problem, Solution
 
 _LONGEST_STEP = 1.5  # grid pixels; the linearisation holds no further
-_SHARE_OF_SPREAD = 0.25
 _SETTLED_SHARE = 0.9
 _PATIENCE = 10  # steps for which a few stragglers may hold up the batch
 
@@ -45,6 +44,8 @@ class Stop:
     """Stop once the steps are this short, in grid pixels."""
     relative: float | None = None
     """Or, as in the paper, once the objective changes by less than this share."""
+    spreads: float = 0.25
+    """Steps within this share of their spread count as short too."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def gauss_newton(
         delta = pace * delta * (_LONGEST_STEP / np.maximum(length, _LONGEST_STEP))[:, None]
         poses = poses @ exponential(delta * stepper.grid.step, stepper.size)  # step 4
         if stop.relative is None:
-            limit = np.maximum(stop.pixels, _SHARE_OF_SPREAD * step.spread)
+            limit = np.maximum(stop.pixels, stop.spreads * step.spread)
             settled = np.count_nonzero(length < limit) >= int(_SETTLED_SHARE * len(length) + 0.5)
             done = bool(settled and (len(history) >= _PATIENCE or np.all(length < 3 * limit)))
         else:
