@@ -29,8 +29,9 @@ def sample(
     if max(*size, *image.shape) > _LONGEST_SIDE:
         return _sample_in_halves(image, pose, size, interpolation, border, out)
     flags = _FLAGS[interpolation] | cv2.WARP_INVERSE_MAP
-    if pose[2, 0] == 0 and pose[2, 1] == 0:
-        return cv2.warpAffine(image, pose[:2] / pose[2, 2], size, out, flags, border)
+    across, down, depth = pose[2].tolist()
+    if not (across or down):
+        return cv2.warpAffine(image, pose[:2] if depth == 1 else pose[:2] / depth, size, out, flags, border)
     return cv2.warpPerspective(image, pose, size, out, flags, border)
 
 

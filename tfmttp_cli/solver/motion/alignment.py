@@ -82,6 +82,7 @@ def fit_motion(
             found.dof,
             setting,
             lambda level: progress(levels + _STEPS - level, levels + _STEPS),
+            found.fitted,
         )
         fit = joint_fit(refined, [guides[index] for index in good], setting)
     else:
@@ -139,6 +140,8 @@ def _subspaces(frames: Sequence[Pyramid], refined: Refined, setting: Setting) ->
     def on(each: int) -> Subspace:
         layers = [frame.layers[each] for frame in frames]
         if each < min(refined.subspaces):
+            return mean_subspace(layers, refined.poses, setting.run)
+        if each not in refined.subspaces and len(refined.subspaces[min(refined.subspaces)].slices) == 1:
             return mean_subspace(layers, refined.poses, setting.run)
         return refined.subspaces.get(each) or fitted_step(layers, refined.poses, setting).subspace
 

@@ -37,6 +37,7 @@ class Band:
         self.shape: Size = image.shape[1], image.shape[0]
         self.stride = 1 + (image.size > _FULL_AREA)
         """Of the rows on which it is compared as a template. Neighbouring rows say much the same."""
+        self._view_size = self.shape[0], -(-self.shape[1] // self.stride)
         self._rescale = np.array(
             [[1, self.stride, 1 / step], [1, self.stride, 1 / step], [step, step * self.stride, 1]]
         )
@@ -78,7 +79,7 @@ class Band:
 
     def view(self, plane: np.ndarray, pose: np.ndarray) -> np.ndarray:
         """A plane of another band on this one's grid, as a row."""
-        return sample(plane, pose * self._rescale, (self.shape[0], -(-self.shape[1] // self.stride))).ravel()
+        return sample(plane, pose * self._rescale, self._view_size).ravel()
 
 
 @lru_cache(maxsize=8)  # a template serves a few frames in a row, and is too large to keep for all

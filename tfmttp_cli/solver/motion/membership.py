@@ -10,7 +10,7 @@ import numpy as np
 from ..geometry.groups import PARAMETERS, distance, nearest
 from ..impulses import median
 from ..running import evenly
-from .joint import Setting
+from .joint import JointStep, Setting
 from .matching import Match, better
 from .prepare import Pyramid
 from .refinement import descend, middle, regrouped
@@ -38,6 +38,8 @@ class Membership:
     standard: Standard
     reasons: dict[int, str]
     """Why frames are not members."""
+    fitted: JointStep | None = None
+    """The step that fitted just these members on the search's level, from which refinement may go on."""
 
 
 def find_members(frames: Sequence[Pyramid], given: np.ndarray, setting: Setting) -> Membership:
@@ -105,25 +107,26 @@ def _gather(frames: Sequence[Pyramid], start: Start, given: np.ndarray, setting:
             nearest(poses, dof, size), members, dof, level, setting, Standard(start.evidence, 0), reasons
         )
     confirmed: dict[int, Match] = {}
+    fitted: JointStep | None
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         inside, some = np.flatnonzero(members), _chosen(frames, members)
         dof = told or max(dof, group_within(poses[inside], size, step))
+        fitted = None  # its memory is needed for the next
         fitted, descent = descend(some, nearest(poses[inside], dof, size), level, dof, setting, rough=True)
-        poses[inside], coefficients, kept = descent.poses, fitted.coefficients, fitted.subspace.kept
+        poses[inside] = descent.poses
         chosen = told or simplest_group(fitted, descent.poses)
-        del fitted
         if chosen > dof and rounds_left:
             dof = chosen
             continue
 
         hints = _hints(poses, given, inside)
-        left_out = left_out_matches(some, poses[inside], hints[inside], coefficients, dof, setting.run)
+        left_out = left_out_matches(some, poses[inside], hints[inside], fitted.coefficients, dof, setting.run)
         standard, matches = (
             Standard.of(left_out),
             dict(zip(inside.tolist(), left_out, strict=True)) | confirmed,
         )
         trusted = members.copy()
-        trusted[inside] = ~_suspect(left_out, (coefficients**2 / kept).sum(axis=1), standard)
+        trusted[inside] = ~_suspect(left_out, fitted, standard)
         trusted = trusted if trusted.any() else members
         tried = {
             index: [poses[index], hints[index]] if members[index] else [hints[index]]
@@ -154,6 +157,8 @@ def _gather(frames: Sequence[Pyramid], start: Start, given: np.ndarray, setting:
         members[weak] = False
         if np.isin(moved, inside).any():
             confirmed.clear()  # the model that confirmed them held frames in a wrong pose
+    if moved or chosen < dof or not np.array_equal(np.flatnonzero(members), inside):
+        fitted = None
     if chosen < dof and not moved:
         poses[inside], dof = regrouped(some, poses[inside], dof, chosen, setting), chosen
     return Membership(
@@ -164,6 +169,7 @@ def _gather(frames: Sequence[Pyramid], start: Start, given: np.ndarray, setting:
         setting,
         standard,
         {index: reason_for(match) for index, match in matches.items()},
+        fitted,
     )
 
 
@@ -195,15 +201,21 @@ def _placed(
     )
 
 
-def _suspect(matches: Sequence[Match], leverage: np.ndarray, standard: Standard) -> np.ndarray:
+def _suspect(matches: Sequence[Match], fitted: JointStep, standard: Standard) -> np.ndarray:
     """The members that may be held by an occluder or by the wrong repeat of a pattern.
 
-    They fall clearly short of the others, or they need a slice that only a few frames share.
+    They fall clearly short of the others, or a tenth of them lies in slices that only a few frames share.
     """
     correlation = np.array([match.correlation for match in matches])
     scatter = median(np.abs(correlation - standard.correlation))
     short = correlation < standard.correlation - max(4 * scatter, 0.05)
-    return short | (leverage > 1.8 * median(leverage)) | [not standard.admits(match) for match in matches]
+    squares = fitted.coefficients**2
+    leverage, energies = (
+        (squares / fitted.subspace.kept).sum(axis=1),
+        squares * np.square(fitted.subspace.rows).sum(axis=1),
+    )
+    apart = (leverage > 1.8 * median(leverage)) & (energies[:, 0] < 0.9 * energies.sum(axis=1))
+    return short | apart | [not standard.admits(match) for match in matches]
 
 
 def _hints(poses: np.ndarray, given: np.ndarray, inside: np.ndarray) -> np.ndarray:

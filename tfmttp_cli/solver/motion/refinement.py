@@ -58,18 +58,22 @@ def refine(
     dof: int,
     setting: Setting,
     report: Callable[[int], None],
+    fitted: JointStep | None = None,
 ) -> Refined:
-    """From poses that were fitted on the search's level."""
+    """From poses that were fitted on the search's level, by the step `fitted` if that is at hand."""
     if setting.forgetful:
         return _refine_chain(frames, poses, dof, setting)
-    subspaces: dict[int, Subspace] = {}
+    subspaces = {frames[0].search_level: fitted.subspace} if fitted else {}
     last = finest_level(frames, poses, setting)
     for each in range(frames[0].search_level - 1, last, -1):
         step, descent = descend(frames, poses, each, dof, setting)
         subspaces[each], poses = step.subspace, descent.poses
         del step
         report(each)
-    step, descent = descend(frames, poses, last, dof, setting)
+    if fitted and last == frames[0].search_level:
+        step, descent = fitted, gauss_newton(fitted, poses, dof, stop_on(last, setting))
+    else:
+        step, descent = descend(frames, poses, last, dof, setting)
     for _ in range(2 if setting.options.transform == "auto" else 0):
         if (simplest := simplest_group(step, descent.poses)) == dof:
             break

@@ -15,6 +15,8 @@ from .graph import solve_poses
 from .matching import LEAST_EVIDENCE, Match, Pair, widened
 
 _PROBES = 7
+_CLEAR = 0.85  # of the best correlation between neighbours
+_LONG_LAG = 8
 _CLOSED = 1.5  # grid pixels within which a loop counts as closed, and from which refinement finds its way
 
 
@@ -48,7 +50,14 @@ def find_start(frames: Sequence[Detail], given: np.ndarray, dof: int, run: Run) 
     def apart(lags: Sequence[int]) -> list[tuple[int, int]]:
         return [(i, i + lag) for lag in lags for i in range(count - lag) if labels[i] != labels[i + lag]]
 
-    match(ladder(count))
+    match([(index, index + 1) for index in range(count - 1)])
+    links = [matches[index, index + 1] for index in range(count - 1)]
+    best = sorted(link.correlation for link in links)[-1 - count // 8]
+    clear = [
+        pair((at, at + 1)).is_sure(link) and link.correlation > _CLEAR * best for at, link in enumerate(links)
+    ]
+    # Short loops check the links that may be wrong, and long ones keep small errors from adding up.
+    match([(i, j) for i, j in ladder(count) if j - i >= _LONG_LAG or not all(clear[i:j])])
     poses, labels = solve()
     if apart([1]):
         match(apart([2, 3]))

@@ -21,7 +21,7 @@ from .detail import Detail
 from .joint import Setting
 from .matching import Pair, widened
 
-_PAIRS = 10
+_PAIRS = 8
 _MOST_PIXELS = 80_000
 _POOLING = 2.0  # pixels
 _BAND_LIKENESS = 0.25  # a correlation that the lines of a scene seldom keep up across a frame
