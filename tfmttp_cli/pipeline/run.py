@@ -129,15 +129,12 @@ class Run:
         chunks = self.plan.writing_chunks(findings, canvas.size, previews, sample)
         sinks = {name: make_sink(name, canvas.size, kind, records) for name, kind in self.layers.items()}
         target = Target(canvas.size, sinks, tiles if self.splits else (), pieces)
-        shares = (
-            write_layers(job, self.plan, workers, target, chunks) if self.options.outputs or pieces else []
-        )
+        wanted = self.options.outputs or pieces
+        shares = write_layers(job, self.plan, workers, target, chunks) if wanted else []
+        earlier, saving = self.saved.energies if self.saved else None, self._saving and self._fits
         split = None
         if pieces:
-            earlier = self.saved.energies if self.saved else None
-            split = split_batch(
-                job, self.plan, workers, pieces, chunks, sinks, earlier, self._saving and self._fits
-            )
+            split = split_batch(job, self.plan, workers, pieces, chunks, sinks, earlier, saving)
             fit = split.fit
         averages = take_averages(job, self.plan, workers, canvas.size, shares)
 

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...files.store import Arrays
-from ...solver.split.background import Background, Sighting, fit_background
+from ...solver.split.background import Background, Sighting
 from ...solver.split.choice import weigh_objects
+from ...solver.split.learning import fit_background
 from ...solver.split.noise import Noise, measure_noise
 from ...solver.split.stacks import pooled
 from ..execution.job import Job

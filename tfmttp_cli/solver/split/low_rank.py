@@ -25,6 +25,7 @@ from .cosines import (
     slice_ranks,
     to_tiles,
 )
+from .courses import shrink_courses
 from .noise import ROUNDING, Noise
 
 Window = tuple[slice, slice]
@@ -36,10 +37,7 @@ _BATCH_VALUES = 130_000  # a batch of tiles stays in the processor's cache
 LEAST_BATCH = 3  # tiles side by side: a lone one uses little of each line of memory that it reads
 
 _EDGE = 1.07  # the noise is measured to within a few percent, and on the low side
-_EVENT_FRAMES = 2.0  # a time course is judged by its energy under a Gaussian of this deviation
 _LEAST_FRAMES = 16  # fewer have no room for an event and a silence
-_EVENT_ENERGY = 1.5  # times the noise's: so smoothed, noise stays below it in five frames of six
-_LONE_SIGMAS = 3.5  # a single frame stands out by itself beyond this
 _SLICE_SIGMAS = 0.5  # a slice is known to hold signal, so its bands need little proof
 _FRAME_SIGMAS = 4.0  # what no slice holds is mostly noise, which passes this in one band of 30,000
 
@@ -187,10 +185,7 @@ def _own_rows(coarse: np.ndarray, variance: np.ndarray, light: np.ndarray) -> np
     else:
         courses = leading @ turned[active]
 
-    courses -= np.sort(courses)[..., count // 2, None]
-    squares = np.square(courses) / variance[active] + np.float32(1e-6)
-    nearby = cv2.GaussianBlur(squares.reshape(-1, count), (0, 1), _EVENT_FRAMES).reshape(squares.shape)
-    courses *= np.maximum(1 - np.minimum(_EVENT_ENERGY / nearby, np.square(_LONE_SIGMAS**2 / squares)), 0)
+    courses = shrink_courses(courses, variance[active])
     courses -= courses @ light.T @ light
 
     # Gram-Schmidt by a Cholesky factor. The ridge lets a course that has fallen silent fade away.

@@ -10,8 +10,8 @@ import numpy as np
 from ..paper.rank import noise_edge
 from ..paper.tfm_ttp import QUIETEST_NOISE
 from ..running import evenly
-from ..split.background import fit_background
 from ..split.choice import choose_errors, weigh_objects
+from ..split.learning import fit_background
 from ..split.noise import measure_noise, noise_places
 from ..split.stacks import pooled_energy
 from .patches import POOLING, find_patches
