@@ -253,8 +253,9 @@ class Plan:
         task = (2 * self._chunk_length(self._floats(size)) + 1) * self._floats(size) if averaged else 0
         if pieces:
             halo = pieces.stretches[-1].stop / math.prod(size)
-            task += int((4 + 2 * halo) * self._chunk_bytes(size))
-            thread += 2 * self._floats(self._largest) + 16 * max(math.prod(self._largest), math.prod(size))
+            task += int((3 + halo) * self._chunk_bytes(size))
+            # Impulses are sought, one channel at a time, once the resampling is over.
+            thread = max(thread, 2 * self._decoding + 32 * max(math.prod(self._largest), math.prod(size)))
         if not tiles:
             return Need(task=task, thread=thread)
         model, splitting = (

@@ -15,7 +15,7 @@ from .noise import Noise
 from .objects import Tolerance, find_objects
 from .stacks import masked_quantile, pooled, pooled_energy, some_pixels, usual_energies
 
-_ROUNDS, _PLAIN_ROUNDS = 6, 3  # the second is for a batch with no light to learn
+_ROUNDS = 6
 _MOST_SLICES = 24
 _LEAST_WITNESSES = 3  # it takes this many frames to outvote one, or to show that a change is light
 _HUBER = 3  # times a frame's usual energy: beyond it, a pixel pulls no harder
@@ -47,20 +47,17 @@ def fit_background(frames: np.ndarray, trust: np.ndarray, noises: Sequence[Noise
 
     light, coefficients = _first_light(scene, gains)
     coefficients = light.regress(frames, trust, coefficients, 4)
-    last = _ROUNDS - 1
     for turn in range(_ROUNDS):
-        if turn == 1 and light.terms.shape[1] == FIXED_TERMS:
-            last = _PLAIN_ROUNDS - 1
         residual = frames - light.render(coefficients)
         energy = pooled_energy(residual, trust)
         tolerance, calm = _tolerance(energy, trust, light, coefficients, noise, least)
-        if turn == last:
+        if turn == _ROUNDS - 1:
             break
         usuals = tolerance.of_frames(residual, energy, trust)
         objects = find_objects(energy, usuals, tolerance)
         # A shadow that was marked too early could never be learnt, so until the end every pixel pulls.
         weights = trust * np.sqrt(_HUBER / np.maximum(energy / usuals, _HUBER))
-        if turn == last - 1:
+        if turn == _ROUNDS - 2:
             weights *= ~objects
         scene, light, coefficients = _learn(scene, light, coefficients, residual, weights, tolerance)
         coefficients = light.regress(frames, trust * ~objects, coefficients, 1)
