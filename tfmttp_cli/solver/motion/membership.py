@@ -149,9 +149,7 @@ def _gather(frames: Sequence[Pyramid], start: Start, given: np.ndarray, setting:
         )
         # Weak newcomers wait for the model of the strong ones, and are no part of it: they would vouch for
         # each other. But in a dim batch, any newcomer is weak.
-        weak = [
-            index for index in moved if matches[index].correlation < standard.weak and standard.is_decisive
-        ]
+        weak = [index for index in moved if standard.is_weak(matches[index]) and standard.is_decisive]
         if len(moved) - len(weak) <= len(tried) // 10 or members.sum() < 2 or not rounds_left:
             break
         members[weak] = False
@@ -189,7 +187,7 @@ def _placed(
         [frames[index] for index in witnesses],
         poses[witnesses],
         standard.correlation_for(_SETTLED),
-        standard.weak,
+        standard,
         setting,
     )
     return dict(

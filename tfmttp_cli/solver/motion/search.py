@@ -10,7 +10,7 @@ import numpy as np
 from ..geometry.groups import centre, project
 from ..impulses import median
 from ..running import Run, evenly
-from .detail import Agreement, Detail, agreement
+from .detail import Detail
 from .graph import solve_poses
 from .matching import LEAST_EVIDENCE, Match, Pair, widened
 
@@ -44,7 +44,14 @@ def find_start(frames: Sequence[Detail], given: np.ndarray, dof: int, run: Run) 
         matches.update(zip(new, run(lambda ends: pair(ends).quick(), new), strict=True))
 
     def solve() -> tuple[np.ndarray, np.ndarray]:
-        sure = {(i, j) for (i, j), each in matches.items() if j == i + 1 and pair((i, j)).is_sure(each)}
+        # Where distant frames do match, a link that no loop confirms is more likely wrong than alone.
+        distant = [each.holds for (i, j), each in matches.items() if j - i >= 4]
+        alone = 2 * sum(distant) < len(distant)
+        sure = {
+            (i, i + 1)
+            for i in range(count - 1)
+            if (clear[i] or alone) and pair((i, i + 1)).is_sure(matches[i, i + 1])
+        }
         return solve_poses(count, matches, sure, size, min(dof, 6), _CLOSED * frames[0].step)
 
     def apart(lags: Sequence[int]) -> list[tuple[int, int]]:
@@ -93,12 +100,14 @@ def find_start(frames: Sequence[Detail], given: np.ndarray, dof: int, run: Run) 
 
 
 def _persistence(frames: Sequence[Detail], poses: np.ndarray) -> float:
-    def likeness(lag: int) -> list[Agreement]:
+    def likeness(lag: int) -> list[Match]:
         found = []
         for first in evenly(range(len(frames) - lag), _PROBES):
             pose, size = poses[first + lag] @ np.linalg.inv(poses[first]), frames[first].size
             if np.all(np.abs(project(pose, centre(size)[None]) - centre(size)) < centre(size)):
-                found.append(agreement(frames[first], frames[first + lag], pose))
+                pair = Pair(frames[first], frames[first + lag], pose, 2)
+                match = pair.at(pose)
+                found.append(match if match.holds else max(match, pair.quick(), key=lambda each: each.holds))
         return sorted(found, key=lambda each: each.correlation)
 
     near, lag = likeness(1), max(len(frames) // 3, 3)
@@ -108,7 +117,7 @@ def _persistence(frames: Sequence[Detail], poses: np.ndarray) -> float:
         return 1.0
     # All but the extreme pairs must show it, since frames in random lights may by chance.
     share = far[-2].correlation / (near[1].correlation + 1e-9)
-    return 0.0 if share < 0.4 and far[-2].information < LEAST_EVIDENCE / 2 else share
+    return 0.0 if share < 0.4 and far[-2].evidence < LEAST_EVIDENCE / 2 else share
 
 
 def ladder(count: int) -> list[tuple[int, int]]:

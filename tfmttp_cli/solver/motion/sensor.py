@@ -92,7 +92,9 @@ def find_sensor(guides: Sequence[Guide], setting: Setting) -> Sensor:
 
     # Bands of the scene itself cancel between frames that are aligned.
     left_over = [_difference(raw[i], raw[j], moves.get((i, j), np.eye(3))) for i, j in pairs]
-    bands = tuple(axis for axis in bands if _banded(left_over, axis))
+    bands = tuple(
+        axis for axis in bands if _banded([(image, trust * ~steady) for image, trust in left_over], axis)
+    )
     moves |= {(second, first): np.linalg.inv(pose) for (first, second), pose in moves.items()}
     return Sensor(_enlarged(_outvoted(pictures, moves, steady), level, shape), bands)
 
@@ -117,6 +119,8 @@ def _difference(first: Layer, second: Layer, pose: np.ndarray) -> tuple[np.ndarr
         sample(plane, pose, first.image.shape[::-1], "nearest") for plane in (second.image, second.trust)
     )
     gain = np.sqrt(median(thinned(first.image**2)) / (median(thinned(second.image**2)) + 1e-20))
+    if pose[:2, 2].any() and np.vdot(first.image * first.trust, view * trust) < 0:
+        view = -view  # under the opposite light
     return first.image - np.float32(np.clip(gain, 0.5, 2)) * view, first.trust * trust
 
 

@@ -18,6 +18,7 @@ from .joint import JointStep, Setting, fitted_step
 from .matching import Match, Pair, better, widened
 from .prepare import Pyramid
 from .subspace import Subspace
+from .verdicts import Standard
 
 _REPEATING = 0.45  # a sidelobe's height
 _LEADING_SLICES = 3  # as many as a matt surface has under any light
@@ -62,8 +63,7 @@ class Placer:
     dof: int
     enough: float
     """The correlation at which the search for a frame ends."""
-    weak: float
-    """Below this one, a match stands only if the scene does not repeat."""
+    standard: Standard
     setting: Setting
 
     @classmethod
@@ -72,7 +72,7 @@ class Placer:
         frames: Sequence[Pyramid],
         poses: np.ndarray,
         enough: float,
-        weak: float,
+        standard: Standard,
         setting: Setting,
     ) -> Placer:
         levels = zip(
@@ -82,7 +82,7 @@ class Placer:
             [fitted_step(layers, poses, setting).subspace for layers in levels],
             setting.search_dof,
             enough,
-            weak,
+            standard,
             setting,
         )
 
@@ -137,7 +137,7 @@ class Placer:
                 match, *(self._descended(frames[index], pose, hint) for pose in (match.pose, hint))
             )
             repeats = max(each.detail.bands[0].sidelobe for each in self.mosaics) > _REPEATING
-            return replace(match, ambiguous=repeats and match.correlation < self.weak)
+            return replace(match, ambiguous=repeats and self.standard.is_weak(match))
 
         return list(run(finished, range(len(frames))))
 

@@ -42,7 +42,7 @@ def track(
             model.subspaces[level : level + 2],
             dof,
             model.standard.correlation_for(0.6),
-            model.standard.weak,
+            model.standard,
             setting,
         )
         matches = placer.place(frames, tried, map)

@@ -47,9 +47,9 @@ class Standard:
         """At which a pixel holds this `share` of the usual information."""
         return (1 - (1 - min(self.correlation, 0.99) ** 2) ** share) ** 0.5
 
-    @property
-    def weak(self) -> float:
-        return self.correlation_for(0.5)
+    def is_weak(self, match: Match) -> bool:
+        """It holds under half of the usual information, in all and in each pixel."""
+        return match.evidence < self.evidence / 2 and match.correlation < self.correlation_for(0.5)
 
     def admits(self, match: Match) -> bool:
         """The more the usual frame proves, the less likely it is that a weak match is one of them."""
@@ -82,5 +82,10 @@ def faults(matrices: np.ndarray, doubt: Uncertainty, usual: float, size: Size, s
 
 def unmoved(matrices: np.ndarray, as_they_came: np.ndarray, doubt: Uncertainty, size: Size) -> bool:
     """Whether the motion is smaller than its error, so that following it would do more harm than good."""
-    ratios = distance(matrices, as_they_came, size) / doubt.own
-    return bool(ratios.max() < 3.5 and (len(ratios) == 1 or np.mean(ratios**2) < 1.5))
+    moves = matrices @ np.linalg.inv(as_they_came)
+    drift = distance(moves, np.eye(3), size) / doubt.whole
+    # Drift that a changing scene leaves open must not hide a shake from one frame to the next.
+    shake = distance(moves[1:], moves[:-1], size) / np.hypot(doubt.own[1:], doubt.own[:-1])
+    return all(
+        each.max(initial=0) < 3.5 and (len(each) < 2 or np.mean(each**2) < 1.5) for each in (drift, shake)
+    )
