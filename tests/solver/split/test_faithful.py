@@ -1,5 +1,6 @@
 """`denoised` keeps every real change and invents none, and the residual is noise."""
 
+import cv2
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -66,6 +67,14 @@ def test_pictures_that_share_nothing_are_neither_blurred_nor_mixed(seed):
     result = split(noisy(clean, seed))
     assert rms(result.denoised - clean) < 1.3 * 3
     assert result.split.structure < 0.001
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_strokes_on_an_even_ground_are_no_noise(seed):
+    frames = np.zeros((40, 28, 28), np.uint8)
+    for frame, points in zip(frames, np.random.default_rng(seed).integers(4, 24, (40, 4, 2)), strict=True):
+        cv2.polylines(frame, [points.astype(np.int32)], False, 200, 2, cv2.LINE_AA)
+    assert rms(split(frames, errors="pixels").residual) < 1
 
 
 @pytest.mark.parametrize("seed", SEEDS)

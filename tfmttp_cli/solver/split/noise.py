@@ -18,6 +18,8 @@ _WHITE_RISE = 2.5  # noise that is blurred over a pixel or so rises this much, a
 _PHOTON_GROWTH = 0.25  # from the darkest places to the brightest; even noise stays below half of this
 _MOST_PHOTONS = 200  # a pixel, between the two; a photograph has thousands
 _QUIETEST, _SLACK = 0.1, 1.5  # this share of the frames measure this many times too low, or more, by chance
+_EVEN = 0.25  # of a square's pixels: noise of half a grey level leaves a fifth of them even
+_RESAMPLED = 6  # the coarsest cosine over the finest: cubic resampling takes white noise to about 4
 _MOST_LEVELS = 8
 _TILES_A_LEVEL = 8
 _FINE = FREQUENCY >= SIDE / 4
@@ -95,8 +97,17 @@ def measure_noise(frames: np.ndarray, trust: np.ndarray) -> Noise:
     if not noisy.size:
         return Noise.white(0)
     spectrum = _spectrum(np.vstack([np.square(rests[place]) / unexplained[place] for place in noisy]))
+    if _is_drawn(frames[seen], spectrum):
+        return Noise.white(0)
     curve = _curve(np.array(levels)[noisy], variances[noisy] * spectrum.mean())
     return Noise(*curve, (spectrum / spectrum.mean()).astype(np.float32))
+
+
+def _is_drawn(squares: np.ndarray, spectrum: np.ndarray) -> bool:
+    """Whether what varies is strokes on an exactly even ground. Scarce photons differ: they are white."""
+    inner = squares[:, 1:, 1:]
+    even = (inner == squares[:, :-1, 1:]) & (inner == squares[:, 1:, :-1]) & (inner == squares[:, :-1, :-1])
+    return bool(np.median(even.mean(axis=(1, 2))) > _EVEN and spectrum[0] > _RESAMPLED * spectrum[-1])
 
 
 def _fine_variance(cosines: np.ndarray) -> np.ndarray:
