@@ -94,6 +94,14 @@ class Flows:
         """The flows themselves, (m, 2, rows, columns), on every `stride`-th row and column."""
         return self._y[::stride, :3] @ self.table.astype(np.float32) @ self._x[::stride, :3].T
 
+    def at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """`fields` at these columns and rows of the grid, which need not be whole."""
+        across, down = (
+            np.vander(np.interp(places, np.arange(len(powers)), powers[:, 1]), 3, increasing=True)
+            for places, powers in ((x, self._x), (y, self._y))
+        )
+        return (down @ self.table @ across.T).astype(np.float32)
+
     def jacobians(self, across: np.ndarray, down: np.ndarray, stride: int = 1) -> np.ndarray:
         """J itself, (n, m, pixels), on every `stride`-th row and column."""
         flow = self.fields(stride)

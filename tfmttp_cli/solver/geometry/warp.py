@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import cv2
 import numpy as np
 
@@ -13,20 +15,49 @@ _FLAGS = {
     "cubic": cv2.INTER_CUBIC,
     "lanczos": cv2.INTER_LANCZOS4,
 }
-_LONGEST_SIDE = 32000  # OpenCV refuses 32767
+LONGEST_SIDE = 32000  # OpenCV refuses 32767
 _EXACT_CHANNELS = (1, 3, 4)  # with others, OpenCV rounds positions to 1/32 px
+
+
+@dataclass(frozen=True)
+class Field:
+    """A pose that is no matrix."""
+
+    points: np.ndarray
+    """(2, height, width) float32: the x and y that each output pixel samples."""
+    line_offset: float = 0.0
+    """How much further to the right it samples the odd rows."""
+
+    def as_map(self) -> np.ndarray:
+        """(height, width, 2), for cv2.remap. Each pixel has the line offset of its nearest row."""
+        x, y = self.points
+        return np.dstack([x + np.float32(self.line_offset) * (np.rint(y) % 2), y])
+
+    def sample(self, image: np.ndarray, interpolation: str, border: int) -> np.ndarray:
+        (x, y), flag = self.points, _FLAGS[interpolation]
+        if not self.line_offset:
+            return cv2.remap(image, x, y, flag, None, border)
+        if interpolation == "nearest":
+            return cv2.remap(image, self.as_map(), None, flag, None, border)
+        # Interpolation is linear, so the even and the odd rows can each add their share.
+        even, odd = image.copy(), image.copy()
+        even[1::2] = odd[::2] = 0
+        shifted = x + np.float32(self.line_offset)
+        return cv2.remap(even, x, y, flag, None, border) + cv2.remap(odd, shifted, y, flag, None, border)
 
 
 def sample(
     image: np.ndarray,
-    pose: np.ndarray,
+    pose: np.ndarray | Field,
     size: Size,
     interpolation: str = "linear",
     border: int = cv2.BORDER_CONSTANT,
     out: np.ndarray | None = None,
 ) -> np.ndarray:
     """The image at `pose` · (x, y, 1) for each pixel of a grid of `size`."""
-    if max(*size, *image.shape) > _LONGEST_SIDE:
+    if isinstance(pose, Field):
+        return pose.sample(image, interpolation, border)
+    if max(*size, *image.shape) > LONGEST_SIDE:
         return _sample_in_halves(image, pose, size, interpolation, border, out)
     flags = _FLAGS[interpolation] | cv2.WARP_INVERSE_MAP
     across, down, depth = pose[2].tolist()
@@ -56,7 +87,9 @@ def _sample_in_halves(
     return result
 
 
-def sample_channels(image: np.ndarray, pose: np.ndarray, size: Size, interpolation: str) -> np.ndarray:
+def sample_channels(
+    image: np.ndarray, pose: np.ndarray | Field, size: Size, interpolation: str
+) -> np.ndarray:
     """`sample` for (height, width, channels), with the edge pixels repeated outside."""
     whole = image.shape[2] in _EXACT_CHANNELS
     parts = [image] if whole else [np.ascontiguousarray(plane) for plane in np.moveaxis(image, 2, 0)]
@@ -90,19 +123,27 @@ def fill_holes(image: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 
 def resample(
-    pixels: np.ndarray, matrix: np.ndarray, size: Size, interpolation: str, missing: np.ndarray | None = None
+    pixels: np.ndarray,
+    matrix: np.ndarray | Field,
+    size: Size,
+    interpolation: str,
+    missing: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """A (height, width, channels) frame on the output grid, and where it is real.
 
     An output pixel is real if its nearest input pixel exists and is not missing. Nearest keeps the
     input's type; otherwise the values are floats that are neither rounded nor clipped.
     """
-    pose = np.linalg.inv(matrix)
+    pose = matrix if isinstance(matrix, Field) else np.linalg.inv(matrix)
     known = np.ones(pixels.shape[:2], bool) if missing is None else ~missing
     if pixels.dtype.kind == "f":
         known &= np.isfinite(pixels).all(axis=2)
     real = sample(known.view(np.uint8), pose, size, "nearest").view(bool)
-    if np.array_equal(pose[:, :2], np.eye(3, 2)) and np.array_equal(pose, np.rint(pose)):
+    if (
+        not isinstance(pose, Field)
+        and np.array_equal(pose[:, :2], np.eye(3, 2))
+        and np.array_equal(pose, np.rint(pose))
+    ):
         moved = _nearest(pixels, pose, size)  # a whole-pixel move needs no arithmetic
         return (moved if interpolation == "nearest" else _finite_floats(moved)), real
     if interpolation == "nearest":
@@ -124,7 +165,7 @@ def _finite_floats(pixels: np.ndarray) -> np.ndarray:
     return values
 
 
-def _nearest(pixels: np.ndarray, pose: np.ndarray, size: Size) -> np.ndarray:
+def _nearest(pixels: np.ndarray, pose: np.ndarray | Field, size: Size) -> np.ndarray:
     """Moves raw bytes, so that every type comes through untouched."""
     raw = np.ascontiguousarray(pixels).view(np.uint8)
     return np.ascontiguousarray(sample_channels(raw, pose, size, "nearest")).view(pixels.dtype)

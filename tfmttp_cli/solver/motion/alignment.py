@@ -38,6 +38,8 @@ class MotionFit:
     fit: Fit
     forgetful: bool
     """Distant frames have nothing in common, so no one model can hold a long batch."""
+    bending_left: float
+    """In pixels; 0 unless the frames clearly bend."""
 
 
 def fit_motion(
@@ -117,7 +119,7 @@ def fit_motion(
         uncertainty=usual,
         still=still,
     )
-    return MotionFit(model, results, refined.descent.history, fit, setting.forgetful)
+    return MotionFit(model, results, refined.descent.history, fit, setting.forgetful, refined.bending_left)
 
 
 def _given_poses(

@@ -118,7 +118,7 @@ class JointStep:
         self.weight = np.empty_like(self.cleaned)
         self.blocks = blocks(len(layers), self.grid.area)
         self.subspace = subspace or _mean(
-            lambda block: self._warp(block, poses[block]), len(layers), self.grid, setting.run
+            lambda block: self.warp(block, poses[block]), len(layers), self.grid, setting.run
         )
         self.coefficients = np.zeros((len(layers), len(self.subspace.slices)))
         self.noise_variance = np.ones(len(layers))
@@ -191,7 +191,7 @@ class JointStep:
             self._learn(*sums)
             self._normals = None  # against a fixed model, they hardly change from step to step
 
-    def _warp(self, block: slice, poses: np.ndarray) -> Warped:
+    def warp(self, block: slice, poses: np.ndarray) -> Warped:
         return warp_all(self.layers[block], poses, self.grid, out=(self.cleaned[block], self.weight[block]))
 
     def _separate(self, block: slice, poses: np.ndarray, slope: np.ndarray) -> np.ndarray:
@@ -199,7 +199,7 @@ class JointStep:
         subspace = self.subspace
         frames, weight = self.cleaned[block], self.weight[block]
         if not (self.fresh and self.learning):  # or they lie there from taking the mean
-            self._warp(block, poses)
+            self.warp(block, poses)
         if not self.learning:
             weight *= subspace.seen
         coefficients = subspace.regress(frames, weight) if self.fresh else self.coefficients[block]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..bends.left_over import bending_left
 from ..geometry.groups import middle_pose, nearest
 from ..geometry.pyramid import Grid
 from ..guides import LARGEST_CANVAS
@@ -33,6 +34,7 @@ class Refined:
     uncertainty: Uncertainty
     qualities: np.ndarray
     descent: Descent
+    bending_left: float = 0.0
 
 
 def stop_on(level: int, setting: Setting) -> Stop:
@@ -82,10 +84,11 @@ def refine(
         del step
         step, descent = descend(frames, poses, last, dof, setting)
     subspaces[last], doubt, qualities = step.subspace, uncertainty(step, descent.poses, dof), step.qualities
+    left = bending_left(step) if dof else 0.0
     del step
     report(last)
     poses, doubt = _steadied(frames, descent.poses, doubt, last, dof, setting)
-    return Refined(poses, dof, subspaces, doubt, qualities, descent)
+    return Refined(poses, dof, subspaces, doubt, qualities, descent, left)
 
 
 def _refine_chain(frames: Sequence[Pyramid], poses: np.ndarray, dof: int, setting: Setting) -> Refined:

@@ -27,6 +27,8 @@ class Step:
     objective: float
     spread: np.ndarray | float = 0.0
     """How far the noise leaves each frame's Δτ open. A step well inside that is not worth taking."""
+    bent: np.ndarray | None = None
+    """How far the step moves frames whose bends the stepper has changed too. Then Δτ is taken as it is."""
 
 
 class Stepper(Protocol):
@@ -74,6 +76,8 @@ def gauss_newton(
         last = delta
         length = np.linalg.norm(pace * delta, axis=1)
         delta = pace * delta * (_LONGEST_STEP / np.maximum(length, _LONGEST_STEP))[:, None]
+        if step.bent is not None:
+            delta, length = step.delta, step.bent
         poses = poses @ exponential(delta * stepper.grid.step, stepper.size)  # step 4
         if stop.relative is None:
             limit = np.maximum(stop.pixels, stop.spreads * step.spread)

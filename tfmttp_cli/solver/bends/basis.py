@@ -1,0 +1,94 @@
+"""The cosines that bends are made of, and how many of them each level of the pyramid can tell apart."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from ..geometry.bends import cosines, midpoints
+from ..geometry.groups import Size
+from ..geometry.pyramid import Grid
+
+_CELL = 4  # grid pixels that share one structure tensor; a shorter wave than two cells has too few to go on
+_MOST_CELLS = 256  # along a side, which bounds the time and the memory of a frame
+_MARGIN = 0.2  # of a side. Cosines are level at the ends of their box, and a bend is not.
+_BEYOND = 8  # further cosines, too fine for any bend, on which the noise is measured
+
+
+@dataclass(frozen=True)
+class Box:
+    """The rectangle of the model that the cosines span."""
+
+    left: int
+    top: int
+    size: Size
+
+    @classmethod
+    def around(cls, grid: Grid) -> Box:
+        margin = np.ceil(_MARGIN * np.array(grid.size)).astype(int)
+        left, top = ((np.array([grid.left, grid.top]) - margin) * grid.step).tolist()
+        width, height = ((grid.size + 2 * margin) * grid.step).tolist()
+        return cls(left, top, (width, height))
+
+    def counts(self, step: int, kind: str) -> tuple[int, int]:
+        """How many cosines down and across a level can hold. Whole rows can hold twice as many."""
+        across, down = (min(max(side // (step * _CELL), 4), _MOST_CELLS) for side in self.size)
+        return down // 2 if kind == "smooth" else down, 1 if kind == "rows" else across // 2
+
+
+class Basis:
+    """The cosines of a box on the pixels of a grid, and on its cells."""
+
+    def __init__(self, box: Box, grid: Grid, counts: tuple[int, int]) -> None:
+        self.counts = counts
+        down, across = counts
+        x = ((grid.left + np.arange(grid.size[0])) * grid.step - box.left) / box.size[0]
+        y = ((grid.top + np.arange(grid.size[1])) * grid.step - box.top) / box.size[1]
+        self.rows, self.columns = cosines(y, down), cosines(x, across)
+        first_beyond = box.counts(grid.step, "smooth")[1]
+        self.beyond = cosines(x, first_beyond + _BEYOND)[:, first_beyond:]
+        # Two cells to half a wave keep the cosines nearly as orthogonal as on the pixels.
+        self.cells = min(max(2 * across, 8), grid.size[0]), min(max(down + down // 4, 8), grid.size[1])
+        self.centres = [
+            midpoints(count) * side - 0.5 for count, side in zip(self.cells, grid.size, strict=True)
+        ]
+        """The cells' x and y, in grid pixels."""
+        self.cell_columns, self.cell_rows = (
+            cosines(np.interp(centres, np.arange(len(places)), places), count)
+            for centres, places, count in zip(self.centres, (x, y), (across, down), strict=True)
+        )
+
+    def pooled(self, image: np.ndarray) -> np.ndarray:
+        """The sum over each cell."""
+        means = cv2.resize(image, self.cells, interpolation=cv2.INTER_AREA)
+        return means * np.float32(image.size / means.size)
+
+    def on_cells(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.cell_rows @ _times(coefficients, self.cell_columns.T)
+
+    def from_cells(self, values: np.ndarray) -> np.ndarray:
+        """The transpose of `on_cells`."""
+        return self.cell_rows.T @ _times(values, self.cell_columns)
+
+    def normals(self, weights: np.ndarray, down: int, across: int) -> np.ndarray:
+        """For each plane of `weights`, the weighted products of all pairs among the first cosines."""
+        rows, columns = (
+            (waves[:, :, None] * waves[:, None]).reshape(len(waves), -1)
+            for waves in (self.cell_rows[:, :down], self.cell_columns[:, :across])
+        )
+        products = (rows.T @ (weights @ columns)).reshape(-1, down, down, across, across)
+        return products.transpose(0, 1, 3, 2, 4).reshape(-1, down * across, down * across)
+
+
+def _times(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    return np.dot(stack.reshape(-1, len(matrix)), matrix).reshape(*stack.shape[:-1], matrix.shape[1])
+
+
+def resized(coefficients: np.ndarray, counts: tuple[int, ...]) -> np.ndarray:
+    """With the finer cosines cut off, or added as zeros."""
+    result = np.zeros((*coefficients.shape[:-2], *counts), coefficients.dtype)
+    down, across = np.minimum(coefficients.shape[-2:], counts)
+    result[..., :down, :across] = coefficients[..., :down, :across]
+    return result

@@ -1,0 +1,158 @@
+"""The normal equations for Δτ: each frame's matrix and bend at once, solved by conjugate gradients.
+
+A bend is √variances · u + modes · z, where u and z have a unit Gaussian prior. The unknowns of a frame are u,
+z and the change of its matrix, in that order.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .basis import Basis
+
+_MOST_ITERATIONS = 40
+_TOLERANCE = 0.005  # of the first residual. Each Gauss-Newton step goes on from where the last one stopped.
+_STIFF = 8.0  # a cosine on which the data outweigh the prior by this much slows conjugate gradients down
+_MOST_STIFF = 100  # cosines, which the preconditioner solves for exactly
+_MATRIX_PRIOR = 5.0  # pixels: wide enough to hold nothing but what a frame cannot tell
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """Some frames' JᵀWJ and -JᵀWr, over the variance of their noise, for displacements in pixels."""
+
+    tensor: np.ndarray
+    """(n, 3, cells down, cells across): xx, xy and yy."""
+    pull: np.ndarray
+    """(n, 2, down, across), on the cosines."""
+    matrix_pull: np.ndarray
+    """(n, dof)."""
+    cover: np.ndarray
+    """(n, cells down, cells across): how much of each cell the frame shows."""
+
+    def information(self, basis: Basis) -> np.ndarray:
+        """The diagonal of JᵀWJ, shaped like `pull`."""
+        return np.square(basis.cell_rows).T @ self.tensor[:, ::2] @ np.square(basis.cell_columns)
+
+    def root_mean_square(self, fields: np.ndarray) -> np.ndarray:
+        """Of a field on the cells for each frame, over what the frame shows."""
+        squares = np.einsum("nchw,nchw,nhw->n", fields, fields, self.cover)
+        return np.sqrt(squares / (self.cover.sum(axis=(1, 2)) + 1e-9))
+
+
+class Equations:
+    def __init__(
+        self, frames: Linearised, basis: Basis, variances: np.ndarray, modes: np.ndarray, flows: np.ndarray
+    ) -> None:
+        """`flows` are those of the matrix's parameters on the cells."""
+        self._frames, self._basis, self._own = frames, basis, variances.size
+        self._deviations, self._modes = np.sqrt(variances), modes.reshape(len(modes), variances.size)
+        shared = np.concatenate([basis.on_cells(modes), np.float32(_MATRIX_PRIOR) * flows])
+        self._shared = shared.reshape(len(shared), -1)
+        stiffness = variances * frames.information(basis)
+        self._diagonal = 1 / (1 + stiffness).reshape(-1, self._own)
+        down, across = _corner(stiffness.mean(axis=0).max(axis=0) > _STIFF)
+        corner = np.arange(self._own).reshape(variances.shape)[:, :down, :across].ravel()
+        self._exact = np.concatenate([corner, self._own + np.arange(len(shared))])
+        scale = self._deviations.ravel()[corner]
+        # The frames show one scene, so their mean serves to precondition them all.
+        tensor = frames.tensor.mean(axis=0)
+        xx, xy, yy = basis.normals(tensor, down, across)
+        block = np.empty((len(self._exact),) * 2)
+        block[: len(corner), : len(corner)] = np.block([[xx, xy], [xy, yy]]) * np.outer(scale, scale)
+        block[len(corner) :] = self._transposed(_weighted(tensor[None], shared))[:, self._exact]
+        block[:, len(corner) :] = block[len(corner) :].T.copy()
+        # The ridge covers the rounding of float32, by which the block might not be positive.
+        self._block = np.linalg.inv(block + np.diag(1 + 1e-5 * np.diag(block))).astype(np.float32)
+
+    def solve(self, bends: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """From the frames' present bends: the new ones, their u, and the matrices' steps."""
+        count, own, modes = len(bends), self._own, self._modes
+        pull = self._frames.pull.reshape(count, -1)
+        deviations, matrices = self._deviations.ravel(), own + len(modes)
+        # The split of the present bends that the prior likes best.
+        whitened, scaled = bends.reshape(count, -1) / deviations, (modes / deviations).astype(float)
+        z = np.linalg.solve(scaled @ scaled.T + np.eye(len(modes)), scaled @ whitened.T).T
+        start = np.hstack([whitened - z @ scaled, z, 0 * self._frames.matrix_pull], dtype=np.float32)
+        descent = np.hstack([pull * deviations, pull @ modes.T, _MATRIX_PRIOR * self._frames.matrix_pull])
+        found = start + self._inverse(descent - start)
+        new = found[:, :own] * deviations + found[:, own:matrices] @ modes
+        return (
+            new.reshape(bends.shape),
+            found[:, :own].reshape(bends.shape),
+            _MATRIX_PRIOR * found[:, matrices:],
+        )
+
+    def resolved(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Hutchinson's estimates of the diagonals of Γ and Γ². Γ is the share of u that data decide."""
+        shape = self._frames.pull.shape
+        probe = np.zeros((shape[0], self._own + len(self._shared)), np.float32)
+        probe[:, : self._own] = rng.choice([-1, 1], (shape[0], self._own))
+        answer = self._inverse(self._transposed(_weighted(self._frames.tensor, self._fields(probe))))
+        return (probe * answer)[:, : self._own].reshape(shape), np.square(answer[:, : self._own]).reshape(
+            shape
+        )
+
+    def errors(self, rng: np.random.Generator) -> np.ndarray:
+        """The RMS over each frame of a draw from the posterior, in pixels."""
+        xx, xy, yy = np.moveaxis(self._frames.tensor, 1, 0)
+        first, second = rng.standard_normal((2, *xx.shape[1:]), np.float32)
+        root = np.sqrt(xx) + np.float32(1e-12)
+        noise = np.stack(
+            [root * first, xy / root * first + np.sqrt(np.abs(yy - (xy / root) ** 2)) * second], 1
+        )
+        pull = self._transposed(noise)
+        draw = self._fields(self._inverse(pull + rng.standard_normal(pull.shape[1], np.float32)))
+        return self._frames.root_mean_square(draw)
+
+    def _fields(self, unknowns: np.ndarray) -> np.ndarray:
+        own = unknowns[:, : self._own].reshape(-1, *self._deviations.shape) * self._deviations
+        fields = self._basis.on_cells(own)
+        fields += (unknowns[:, self._own :] @ self._shared).reshape(fields.shape)
+        return fields
+
+    def _transposed(self, fields: np.ndarray) -> np.ndarray:
+        own = self._basis.from_cells(fields) * self._deviations
+        return np.hstack([own.reshape(len(own), -1), fields.reshape(len(own), -1) @ self._shared.T])
+
+    def _preconditioned(self, residual: np.ndarray) -> np.ndarray:
+        result = np.empty_like(residual)
+        np.multiply(residual[:, : self._own], self._diagonal, out=result[:, : self._own])
+        result[:, self._exact] = residual[:, self._exact] @ self._block
+        return result
+
+    def _inverse(self, residual: np.ndarray) -> np.ndarray:
+        solution, direction = np.zeros_like(residual), self._preconditioned(residual)
+        energy = _dots(residual, direction)
+        enough = _TOLERANCE**2 * energy
+        for _ in range(_MOST_ITERATIONS):
+            product = direction + self._transposed(_weighted(self._frames.tensor, self._fields(direction)))
+            length = energy / _dots(direction, product)
+            solution += length * direction
+            residual = residual - length * product
+            better = self._preconditioned(residual)
+            before, energy = energy, _dots(residual, better)
+            if np.all(energy <= enough + 1e-12):
+                break
+            direction = better + energy / before * direction
+        return solution
+
+
+def _corner(stiff: np.ndarray) -> tuple[int, int]:
+    """How many cosines down and across hold the most of the `stiff` ones, within what can be afforded."""
+    area = np.outer(*(np.arange(1, side + 1) for side in stiff.shape))
+    held = stiff.cumsum(axis=0).cumsum(axis=1) * (area <= _MOST_STIFF)
+    down, across = np.unravel_index(np.argmax(held - area / 4), stiff.shape)
+    return int(down) + 1, int(across) + 1
+
+
+def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.einsum("nk,nk->n", first, second)[:, None] + np.float32(1e-20)
+
+
+def _weighted(tensor: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    result = tensor[:, ::2] * fields
+    result += tensor[:, 1:2] * fields[:, ::-1]
+    return result

@@ -1,0 +1,138 @@
+"""The bends of frames that have their matrices: of a batch together, and of further frames on its model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...bend import Bend
+from ..geometry.bends import bend_size, unfolded
+from ..geometry.groups import PARAMETERS, translation
+from ..geometry.pyramid import Grid, level_count, search_level
+from ..guides import Guide
+from ..motion.joint import Setting
+from ..motion.model import MotionModel
+from ..motion.prepare import Pyramid, prepare
+from ..motion.refinement import finest_level
+from ..motion.subspace import Subspace
+from ..paper.gauss_newton import Stop, gauss_newton
+from ..running import Run
+from .basis import Box, resized
+from .model import BendModel
+from .prior import Prior
+from .step import BendStep
+
+if TYPE_CHECKING:
+    from ...options import Options
+
+# The noise that a step follows shifts with every sweep, so steps get little shorter than the error. Coarse
+# steps are cheap, and only they can reach a place that is far off.
+_COARSE, _FINE = Stop(8, 0.03, spreads=0.3), Stop(20, 0.02, spreads=0.5)
+_LEAST_BEND = 0.05  # guide pixels. Less than this is no better than what resampling itself leaves.
+
+
+@dataclass(frozen=True)
+class Bent:
+    """What became of some frames."""
+
+    bends: list[Bend]
+    """For matrices that lead to the batch's middle pose."""
+    qualities: np.ndarray
+    errors: np.ndarray
+    """The RMS to expect over each frame, in pixels."""
+    converged: bool
+
+
+def fit_bends(
+    guides: Sequence[Guide],
+    matrices: np.ndarray,
+    motion: MotionModel,
+    options: Options,
+    run: Run = map,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+) -> tuple[BendModel, Bent] | None:
+    """None if the frames do not bend."""
+    setting, poses = Setting(motion.size, options, run), np.linalg.inv(matrices)
+    frames = _pyramids(guides, motion, setting)
+    levels = range(len(frames[0].layers) - 1, finest_level(frames, poses, setting) - 1, -1)
+    box = Box.around(Grid.around([frame.layers[0] for frame in frames], poses))
+    coarsest = frames[0].layers[-1].step
+    prior = Prior.vague(box.counts(coarsest, options.bend), coarsest / 2)
+    bends, subspaces = np.zeros((len(frames), 2, 1, 1), np.float32), {}
+    scales = np.ones(len(frames), np.float32)
+    for done, level in enumerate(levels):
+        layers = [frame.layers[level] for frame in frames]
+        step = BendStep(layers, poses, setting, box, bends, scales, prior)
+        if level >= frames[0].search_level:
+            step.sweep(poses)  # the mean alone would bend them after their shading
+        stop = _stop(level == levels[-1], options)
+        descent = gauss_newton(step, poses, PARAMETERS[motion.transform], stop, hold_pose=False)
+        poses, bends, prior, subspaces[level] = descent.poses, step.bends, step.prior, step.subspace
+        scales = step.scales
+        if level != levels[-1]:
+            del step
+        progress(4 ** (done + 1), 4 ** len(levels))
+    if not prior.power.any():
+        return None
+    model = BendModel(box, prior.resized(prior.extent), subspaces)
+    bent = _bent(model, step, matrices, poses, descent.converged)
+    sizes = [bend_size(*each) for each in zip(matrices, bent.bends, (g.size for g in guides), strict=True)]
+    # Bends that are no larger than their own errors would add as much wobble as they take away.
+    least = np.maximum(bent.errors, _LEAST_BEND * motion.shrink)
+    return (model, bent) if np.square(sizes / least).mean() > 1 else None
+
+
+def track_bends(
+    model: BendModel, guides: Sequence[Guide], matrices: np.ndarray, motion: MotionModel, options: Options
+) -> Bent:
+    """Of frames that had no part in the `model`."""
+    setting, poses = Setting(motion.size, options), np.linalg.inv(matrices)
+    frames = _pyramids(guides, motion, setting)
+    bends, scales = np.zeros((len(frames), 2, 1, 1), np.float32), np.ones(len(frames), np.float32)
+    for level in sorted(model.subspaces, reverse=True):
+        layers = [frame.layers[level] for frame in frames]
+        step = BendStep(
+            layers,
+            poses,
+            setting,
+            model.box,
+            bends,
+            scales,
+            model.prior,
+            _near(model.subspaces[level], frames, poses, level),
+        )
+        stop = _stop(level == min(model.subspaces), options)
+        descent = gauss_newton(step, poses, PARAMETERS[motion.transform], stop, hold_pose=False)
+        poses, bends, scales = descent.poses, step.bends, step.scales
+    return _bent(model, step, matrices, poses, descent.converged)
+
+
+def _pyramids(guides: Sequence[Guide], motion: MotionModel, setting: Setting) -> list[Pyramid]:
+    """Up to the level above the search's, on which a bend of a few percent of the frame is about a pixel."""
+    levels = level_count(motion.size, motion.shrink) if setting.options.pyramid else 1
+    start = search_level(motion.size, motion.shrink, levels)
+    return prepare(list(setting.run(motion.sensor.cleared, guides)), min(start + 2, levels), start, setting)
+
+
+def _near(subspace: Subspace, frames: Sequence[Pyramid], poses: np.ndarray, level: int) -> Subspace:
+    return subspace.within(Grid.around([frame.layers[level] for frame in frames], poses, 1), margin=8)
+
+
+def _stop(finest: bool, options: Options) -> Stop:
+    stop = _FINE if finest else _COARSE
+    return replace(stop, iterations=min(stop.iterations, options.outer_iterations))
+
+
+def _bent(model: BendModel, step: BendStep, matrices: np.ndarray, poses: np.ndarray, converged: bool) -> Bent:
+    """The matrices stay as they were, and so the nearest to each frame's whole motion."""
+    box = model.box
+    to_box, from_box = translation(-box.left, -box.top), matrices @ poses @ translation(box.left, box.top)
+    coefficients = resized(step.bends, model.prior.variances.shape[1:])
+    bends = [
+        Bend(unfolded(own, box.size), box.size, to_box, back)
+        for own, back in zip(coefficients, from_box, strict=True)
+    ]
+    return Bent(bends, step.qualities, step.errors(), converged)
