@@ -5,12 +5,13 @@ import os
 import platform
 from importlib.metadata import version
 
+from .bending import BENDING, bending
 from .cases import CASES, GROWTH
 from .denoising import MOVIES, denoising
 from .peers import PEERS
 from .tables import comparison, growth
 
-PARTS = ("comparison", "denoising", *GROWTH)
+PARTS = ("comparison", "denoising", "bending", *GROWTH)
 PACKAGES = ("tfmttp", "numpy", "opencv-python-headless", "pystackreg", "rasl")
 
 
@@ -38,6 +39,8 @@ def main() -> None:
         parts.append(comparison(cases, asked.peers, asked.seed, asked.limit, asked.slow))
     if "denoising" in asked.parts:
         parts.append(denoising(MOVIES, asked.seed))
+    if "bending" in asked.parts:
+        parts.append(bending(BENDING, asked.seed))
     if curves := {axis: cases for axis, cases in GROWTH.items() if axis in asked.parts}:
         parts.append(growth(curves, asked.seed, asked.limit))
     for part in parts:

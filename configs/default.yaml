@@ -7,6 +7,10 @@ version: 1
 # auto, none, translation, euclidean, similarity, affine or projective.
 transform: auto
 
+# Also correct motion that bends. auto finds whether and how; rows is for scans and rolling
+# shutters. Takes none, auto, smooth or rows. Only for tfm-ttp.
+bend: none
+
 # The solver: TFM-TTP, or one of its five rivals. Takes tfm-ttp, rasl, t-grasta, nqlsd, lp-admm or
 # ncalts.
 method: tfm-ttp
@@ -40,7 +44,7 @@ unitary: data
 ## What is written
 
 # What to write, besides transforms.json. Takes a list from aligned, denoised, sparse, report, mean,
-# median, mask, residual; or none.
+# median, mask, residual, field; or none.
 outputs: [aligned, denoised, sparse, report]
 
 # The layers' file format. same follows the input; zarr is OME-Zarr. Takes same, png, tiff, zarr or

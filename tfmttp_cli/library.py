@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .bend import BendFacts
 from .errors import TfmttpError
 from .files.store import MemoryStore
 from .files.transforms import FrameRecord, read_transforms
@@ -55,6 +56,10 @@ class Result:
     """True where a pixel of `aligned` is real. It has no axis of channels."""
     mean: np.ndarray | None = None
     median: np.ndarray | None = None
+    field: np.ndarray | None = None
+    """(frames, height, width, 2) float32: the input's x and y that each output pixel shows."""
+    bend: BendFacts | None = None
+    """What `bend` found. None if it was not asked for."""
 
     @property
     def matrices(self) -> np.ndarray:
@@ -86,7 +91,7 @@ def align(
     sinks: dict[str, ArraySink] = {}
 
     def make_sink(name: str, size: tuple[int, int], kind: Kind, records: object) -> ArraySink:
-        return sinks.setdefault(name, ArraySink(run.frames, size, kind))
+        return sinks.setdefault(name, ArraySink(run.frames, size, kind, 2 if name == "field" else None))
 
     workers = Threads(Budget.of(None, jobs or run.plan.default_jobs, len(pictures)), Progress())
     with single_threaded_libraries():
@@ -101,7 +106,11 @@ def align(
         fit=found.fit,
         split=found.split,
         frames=tuple(found.images),
-        **{name: image[..., 0] if flat or name == "mask" else image for name, image in images.items()},
+        bend=found.bend,
+        **{
+            name: image[..., 0] if name == "mask" or (flat and name != "field") else image
+            for name, image in images.items()
+        },
     )
 
 
@@ -146,7 +155,7 @@ def apply(
             target,
             move.frame,
             move.marked(pictures[move.frame], missing),
-            move.matrix,
+            move.warp(),
             options.interpolation,
             options.fill,
         )

@@ -42,7 +42,7 @@ def test_names_and_matrices_are_enough(tmp_path):
     ("old", "new", "message"),
     [
         ("tfmttp-transforms", "other", "format"),
-        ('"version": 1', '"version": 2', "version 2"),
+        ('"version": 1', '"version": 3', "version 3"),
         ("-1.25]", "NaN]", "in f1.png, .*finite"),
         ("-1.25]", "1e999]", "finite"),
         ("-1.25]", '"1"]', "finite"),

@@ -4,10 +4,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.bending import bending
 from benchmarks.cases import CASES, Case
 from benchmarks.denoising import denoising, flashing
 from benchmarks.measure import NoResult, cost_of, measure, on_disk
 from benchmarks.tables import comparison, growth
+from tests.support.bending import bent, texture
 from tfmttp_cli.solver.geometry.groups import corners, project
 from tfmttp_cli.synthetic.recipe import Recipe
 
@@ -76,3 +78,9 @@ def test_growth_relates_each_step_to_the_one_before():
     longer = replace(EASY, recipe=replace(EASY.recipe, frames=10))
     rows = cells(growth({"frames": [EASY, longer]}, seed=0, limit=300))
     assert [row[2] for row in rows[1:]] == ["", "", "2.0", "2.0"]
+
+
+def test_bends_are_measured_beside_optical_flow():
+    _, *rows = cells(bending({"small": (texture, bent().recipe)}, seed=0))
+    errors = {row[1]: float(row[2]) for row in rows}
+    assert errors["tfmttp, bend auto"] < errors["OpenCV DIS"] < errors["tfmttp, bend none"]

@@ -87,6 +87,22 @@ def test_a_microscope_stack():
         assert file.pages[0].resolution == (4, 4)
 
 
+def test_a_two_photon_movie():
+    recipe = Recipe(
+        frames=16, size=(96, 96), transform="translation", bend=1, bend_kind="rows", noise=0.03, depth=16
+    )
+    batch = Batch([GREY_CAT], recipe)
+    green = np.array(batch.frames())
+    green[:, 1::2] = np.roll(green[:, 1::2], 2, axis=2)
+    tifffile.imwrite("green.tif", green)
+    tifffile.imwrite("red.tif", green // 2)
+    follow("A two-photon movie")
+    found = json.loads(Path("run/transforms.json").read_text())["bend"]
+    assert (found["kind"], found["line_offset"]) == ("rows", pytest.approx(2, abs=0.15))
+    for path, noise in (("run/aligned/green.tif", 0.03), ("other/aligned/red.tif", 0.015)):
+        assert tifffile.imread(path)[:, 16:-16, 16:-16].std(axis=0).mean() < 65535 * noise
+
+
 def test_a_photo_burst():
     batch = Batch([CAT], Recipe(frames=5, size=(160, 120), noise=0.02))
     save(batch.frames(), "burst/IMG_{}.jpg")

@@ -51,6 +51,7 @@ class _Sectioned(click.Command):
 @shared.overwrite
 @click.option("--config", "-c", type=PATH, metavar="FILE", help="A YAML parameter file. Options override it.")
 @key_option("transform", "KIND")
+@key_option("bend", "KIND")
 @key_option("method", "NAME")
 @key_option("errors", "KIND")
 @key_option("lambda_", "λ")

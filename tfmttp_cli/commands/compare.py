@@ -24,7 +24,7 @@ _BOUND = shared.Parsed(Number(least=0))
     default=0.01,
     show_default=True,
     metavar="PX",
-    help="How far apart the runs may put a frame's corner.",
+    help="How far apart the runs may put a frame's corner, or any point if it bends.",
 )
 @click.option("--levels", type=_BOUND, metavar="N", help="Also compare the images, to within N grey levels.")
 @shared.as_json

@@ -18,9 +18,9 @@ from .terminal import inert, print_json, warn
 def command(run: Path, truth: Path, as_json: bool) -> None:
     """Measure a run against the truth that synth wrote.
 
-    A frame's pixel error is its root-mean-square misplacement, once the pose that all frames share is
-    removed. The reconstruction error is ‖L − L₀‖ / ‖L₀‖ of the denoised images, over the pixels that
-    each frame saw. Failed frames count in both.
+    A frame's pixel error is its root-mean-square misplacement, once the pose and the bend that all frames
+    share are removed. The reconstruction error is ‖L − L₀‖ / ‖L₀‖ of the denoised images, over the
+    pixels that each frame saw. Failed frames count in both.
 
     \b
     Example:

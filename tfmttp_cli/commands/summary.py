@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..bend import BendFacts, bending_left
 from ..fit import NOT_CONVERGED, MotionFacts, SplitFacts
 from .terminal import say, warn
 
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 def facts_of(summary: Summary, out: Path) -> dict[str, Any]:
     from ..files.names import spelt
-    from ..files.transforms import plain_fit, plain_size, plain_split
+    from ..files.transforms import plain_bend, plain_fit, plain_size, plain_split
     from ..pipeline.records import motion_facts
 
     found = summary.transforms
@@ -34,6 +35,8 @@ def facts_of(summary: Summary, out: Path) -> dict[str, Any]:
         "fit": plain_fit(found.fit),
         **({"motion": {name: round(value, 6) for name, value in asdict(motion).items()}} if motion else {}),
         **({"split": plain_split(found.split)} if found.split else {}),
+        **({"bend": plain_bend(found.bend)} if found.bend else {}),
+        **({"bending_left": round(found.bending_left, 6)} if found.bending_left else {}),
         "problems": [
             {"frame": record.label, "status": record.status, "reason": record.reason}
             for record in found.images
@@ -71,6 +74,10 @@ def say_summary(facts: dict[str, Any]) -> None:
     say(f"Aligned {facts['ok']} of {facts['frames']} frames: {facts['transform']}, {size}.")
     for line in MotionFacts(**facts["motion"]).describe() if "motion" in facts else ():
         say(line)
+    if "bend" in facts:
+        say(BendFacts(**facts["bend"]).describe())
+    if "bending_left" in facts:
+        say(bending_left(facts["bending_left"]))
     if split := _split_of(facts):
         say(split.describe())
     say(f"Wrote {facts['out']}")

@@ -28,7 +28,7 @@ class _Size(Value):
 
 def _recipe_option(name: str, value: Value, metavar: str, help: str) -> Callable[[Any], Any]:
     return click.option(
-        f"--{name}",
+        f"--{name.replace('_', '-')}",
         type=shared.Parsed(value),
         default=getattr(Recipe, name),
         show_default=True,
@@ -53,6 +53,9 @@ _SHARE = Number(least=0, most=1)
 @_recipe_option("drift", _PIXELS, "PX", "Steady travel from the first frame to the last.")
 @_recipe_option("degrees", Number(least=0, most=180), "ANGLE", "Largest turn.")
 @_recipe_option("deform", Number(least=0, most=0.25), "SHARE", "Largest scale, shear and perspective.")
+@_recipe_option("bend", _PIXELS, "PX", "RMS of a bend that is new in each frame.")
+@_recipe_option("bend_kind", Choice(("smooth", "rows")), "KIND", "smooth, or rows as in a raster scan.")
+@_recipe_option("wavelength", Number(least=8, most=100_000), "PX", "Shorter waves of a bend are weak.")
 @_recipe_option("light", _SHARE, "SHARE", "Most darkening by exposure and shade.")
 @_recipe_option("occluders", _SHARE, "SHARE", "Area of each frame under two patches.")
 @_recipe_option("noise", _SHARE, "SHARE", "Gaussian σ, as a share of the full range.")

@@ -7,20 +7,24 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
+from ..bend import Bend, BendFacts
 from ..errors import TfmttpError
 from ..fit import Fit, SplitFacts
 from ..options.steering import INTERPOLATIONS
 from ..version import __version__
+from . import bends
 from .text import read_text
 
 NAME = "transforms.json"
 FORMAT = "tfmttp-transforms"
-VERSION = 1
+VERSION = 2
+"""Version 2 has bends. A run without any is still version 1, which older programs can read."""
 MOST_BYTES = 2**30
 MOST_DEPTH = 32
 MOST_SIDE = 2**20
@@ -48,6 +52,8 @@ class FrameRecord:
     shift: tuple[float, float]
     degrees: float
     scale: float
+    bend: Bend | None = None
+    """What the frame's motion has besides `matrix`."""
 
     @property
     def label(self) -> str:
@@ -66,18 +72,25 @@ class Transforms:
     split: SplitFacts | None = None
     missing: float | None = None
     """The stored value that meant no data in the input."""
+    bend: BendFacts | None = None
+    """What --bend found."""
+    bending_left: float | None = None
+    """Without --bend: how far the frames clearly bend, in pixels."""
 
 
 def write_transforms(path: Path, transforms: Transforms) -> None:
+    """Any bends go to a file beside it."""
+    bent = [image.bend for image in transforms.images if image.bend]
+    sha256 = bends.write_bends(path.with_name(bends.NAME), bent) if bent else None
     with path.open("w", encoding="utf-8", newline="\n") as file:
-        file.writelines(_lines(transforms))
+        file.writelines(_lines(transforms, sha256))
 
 
-def _lines(transforms: Transforms) -> Iterator[str]:
+def _lines(transforms: Transforms, bends_sha256: str | None) -> Iterator[str]:
     """One frame a line, so that grep and diff work and a long run is never held twice."""
     head = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if bends_sha256 else 1,
         "tool_version": __version__,
         "method": transforms.method,
         "transform": transforms.transform,
@@ -91,11 +104,19 @@ def _lines(transforms: Transforms) -> Iterator[str]:
         head["fit"] = plain_fit(transforms.fit)
     if transforms.split:
         head["split"] = plain_split(transforms.split)
+    if transforms.bend:
+        head["bend"] = plain_bend(transforms.bend)
+    if bends_sha256:
+        head["bends_sha256"] = bends_sha256
+    if transforms.bending_left:
+        head["bending_left"] = _rounded(transforms.bending_left)
+    places = count()
     yield "{\n"
     yield from (f'  "{name}": {_json(value)},\n' for name, value in head.items())
     yield '  "images": ['
     for index, image in enumerate(transforms.images):
-        yield f"{',' if index else ''}\n    {_json(_plain_image(image))}"
+        entry = _plain_image(image, next(places) if image.bend else None)
+        yield f"{',' if index else ''}\n    {_json(entry)}"
     yield "\n  ]\n}\n"
 
 
@@ -122,7 +143,13 @@ def plain_split(split: SplitFacts) -> dict[str, Any]:
     return chosen | {"sparse_share": _rounded(split.sparse_share), "structure": _rounded(split.structure)}
 
 
-def _plain_image(image: FrameRecord) -> dict[str, Any]:
+def plain_bend(facts: BendFacts) -> dict[str, Any]:
+    return {
+        name: _rounded(value) if isinstance(value, float) else value for name, value in vars(facts).items()
+    }
+
+
+def _plain_image(image: FrameRecord, bend: int | None) -> dict[str, Any]:
     entry = {
         "name": image.name,
         "page": image.page,
@@ -137,6 +164,7 @@ def _plain_image(image: FrameRecord) -> dict[str, Any]:
         "shift": [_rounded(value) for value in image.shift],
         "degrees": _rounded(image.degrees),
         "scale": _rounded(image.scale),
+        "bend": bend,
     }
     return {name: value for name, value in entry.items() if value is not None}
 
@@ -158,7 +186,7 @@ def read_transforms(path: Path) -> Transforms:
         path = path / NAME
     text = read_text(path, "transforms file", MOST_BYTES)
     try:
-        return _transforms(_document(text))
+        return _transforms(_document(text), path.with_name(bends.NAME))
     except json.JSONDecodeError as error:
         cause = f"line {error.lineno} is not valid JSON ({error.msg})"
     except ValueError as error:
@@ -180,30 +208,31 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return entries
 
 
-def _transforms(document: Any) -> Transforms:
+def _transforms(document: Any, bends_path: Path) -> Transforms:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f'its "format" is not "{FORMAT}"')
-    if (version := _field(document, "version", int | float)) != VERSION:
+    if (version := _field(document, "version", int | float)) not in (1, VERSION):
         raise ValueError(
-            f"it is version {version} and this tfmttp reads {VERSION}, so it may need an upgrade"
+            f"it is version {version} and this tfmttp reads up to {VERSION}, so it may need an upgrade"
         )
     output_size = _size(document, "output_size")
+    bent = bends.read_bends(bends_path, _field(document, "bends_sha256", str)) if version > 1 else []
     images = []
     for index, entry in enumerate(_field(document, "images", list)):
         try:
-            images.append(_image(entry, output_size))
+            images.append(_image(entry, output_size, bent))
         except ValueError as error:
             name = entry.get("name") if isinstance(entry, dict) else None
             raise ValueError(f"in {name if isinstance(name, str) else f'image {index}'}, {error}") from None
     if not images:
         raise ValueError("it lists no images")
-    (name, _), count = Counter((image.name, image.page) for image in images).most_common(1)[0]
-    if count > 1:
+    (name, _), times = Counter((image.name, image.page) for image in images).most_common(1)[0]
+    if times > 1:
         raise ValueError(f"{name} is listed twice")
     interpolation = _field(document, "interpolation", str, "cubic")
     if interpolation not in INTERPOLATIONS:
         raise ValueError(f'"interpolation" must be one of {", ".join(INTERPOLATIONS)}')
-    fit, split = (_field(document, name, dict, None) for name in ("fit", "split"))
+    fit, split, bend = (_field(document, name, dict, None) for name in ("fit", "split", "bend"))
     return Transforms(
         method=_field(document, "method", str, "unknown"),
         transform=_field(document, "transform", str, "projective"),
@@ -214,7 +243,19 @@ def _transforms(document: Any) -> Transforms:
         fill=float(_numbers(document, "fill", (), 0)),
         split=None if split is None else _split(split),
         missing=_optional_number(document, "missing"),
+        bend=None if bend is None else _bend_facts(bend),
+        bending_left=_optional_number(document, "bending_left"),
     )
+
+
+def _bend_facts(facts: dict[str, Any]) -> BendFacts:
+    if (kind := _field(facts, "kind", str)) not in ("none", "smooth", "rows"):
+        raise ValueError('"kind" must be none, smooth or rows')
+    median, largest, wavelength, modes, line_offset = (
+        float(_numbers(facts, name, (), 0))
+        for name in ("median", "largest", "wavelength", "modes", "line_offset")
+    )
+    return BendFacts(kind, median, largest, wavelength, int(modes), line_offset)
 
 
 def _split(split: dict[str, Any]) -> SplitFacts:
@@ -233,7 +274,7 @@ def read_fit(fit: dict[str, Any]) -> Fit:
     )
 
 
-def _image(entry: Any, output_size: tuple[int, int]) -> FrameRecord:
+def _image(entry: Any, output_size: tuple[int, int], bent: Sequence[Bend]) -> FrameRecord:
     """Only the name and the matrix are needed, so that other programs can write these files easily."""
     if not isinstance(entry, dict):
         raise ValueError("an object was expected")
@@ -244,6 +285,9 @@ def _image(entry: Any, output_size: tuple[int, int]) -> FrameRecord:
         raise ValueError('"status" must be ok, failed or skipped')
     if (page := _field(entry, "page", int | float, None)) is not None and (page < 0 or page % 1 != 0):
         raise ValueError('"page" must be a whole number from 0')
+    place = _field(entry, "bend", int, None) if bent else None
+    if place is not None and not 0 <= place < len(bent):
+        raise ValueError(f'"bend" must be a place in {bends.NAME}, from 0 to {len(bent) - 1}')
     x, y = _numbers(entry, "shift", (2,), matrix[:2, 2].tolist()).tolist()
     return FrameRecord(
         name=_field(entry, "name", str),
@@ -259,6 +303,7 @@ def _image(entry: Any, output_size: tuple[int, int]) -> FrameRecord:
         shift=(x, y),
         degrees=float(_numbers(entry, "degrees", (), 0)),
         scale=float(_numbers(entry, "scale", (), 1)),
+        bend=None if place is None else bent[place],
     )
 
 

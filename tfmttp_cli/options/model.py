@@ -25,6 +25,12 @@ class ModelOptions:
         Choice(("auto", *TRANSFORMS), TRANSFORM_ALIASES),
         "How frames move. auto picks the simplest that explains the batch; none only decomposes.",
     )
+    bend: str = key(
+        "none",
+        Choice(("none", "auto", "smooth", "rows")),
+        "Also correct motion that bends. auto finds whether and how; rows is for scans and rolling shutters.",
+        _OURS,
+    )
     method: str = key("tfm-ttp", Choice(METHODS), "The solver: TFM-TTP, or one of its five rivals.")
     errors: str = key(
         "auto",

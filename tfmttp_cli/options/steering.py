@@ -21,7 +21,7 @@ from .values import (
     Whole,
 )
 
-OUTPUTS = ("aligned", "denoised", "sparse", "report", "mean", "median", "mask", "residual")
+OUTPUTS = ("aligned", "denoised", "sparse", "report", "mean", "median", "mask", "residual", "field")
 FORMATS = ("same", "png", "tiff", "zarr", "mp4")
 INTERPOLATIONS = ("cubic", "linear", "nearest")
 

@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import TfmttpError
-from ..files import transforms
+from ..files import bends, transforms
 from ..files.discovery import find_frames
+from ..files.fields import field_files
 from ..files.parameters import NAME as CONFIG
 from ..files.parameters import write_parameters
 from ..files.staging import OutputFolder
@@ -121,6 +122,8 @@ def _output_files(run: Run) -> list[str]:
         *(f"{name}/{file}" for name, kind in run.layers.items() for file in layer_files(run.frames, kind)),
         *(name + summary_suffix(run.frames) for name in ("mean", "median") if name in outputs),
         *([REPORT] if "report" in outputs else []),
+        *(f"field/{file}" for file in field_files(run.frames) if "field" in outputs),
+        *([bends.NAME] if run.options.bend != "none" else []),
         CONFIG,
         transforms.NAME,
     ]
@@ -135,7 +138,7 @@ def _model_path(
         raise TfmttpError(f"{path} is a folder or an input of this run. Give --save-model a new file.")
     if real.is_relative_to(out):
         name = real.relative_to(out).as_posix()
-        if name in (*_output_files(run), *run.layers):
+        if name in (*_output_files(run), *run.layers, "field"):
             raise TfmttpError(f"{path} is another output of this run. Give --save-model a new file.")
         folder.claim([name])
         (folder.stage / name).parent.mkdir(parents=True, exist_ok=True)

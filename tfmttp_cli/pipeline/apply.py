@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..bend import Bend
 from ..errors import TfmttpError
 from ..files.coordinates import has_coordinates, output_coordinates
 from ..files.discovery import find_frames
@@ -20,15 +21,17 @@ from ..files.reading import read_frame
 from ..files.staging import OutputFolder
 from ..files.transforms import FrameRecord, file_of, read_transforms
 from ..files.writing import layer_files, make_layer
+from ..solver.geometry.bends import inverse_field, placed, warp_of
 from ..solver.geometry.groups import Size, translation
+from ..solver.geometry.warp import Field
 from .execution.memory import Budget, Need
-from .execution.plan import MOST_CHUNK, chunks, resampling_bytes, stored_bytes
+from .execution.plan import MOST_CHUNK, chunks, field_bytes, resampling_bytes, stored_bytes
 from .execution.progress import Progress
 from .execution.threads import Crew, Threads, single_threaded_libraries
 from .losses import warn_of_losses
 from .records import matching_records
 from .stages.layers import Target, write_aligned
-from .steering import check_fill, dimensions
+from .steering import check_bendable, check_fill, dimensions
 
 _SHAPE_TOLERANCE = 0.01
 
@@ -39,6 +42,13 @@ class Move:
     record: FrameRecord
     matrix: np.ndarray
     size: Size
+    bend: Bend | None
+    inverse: bool
+
+    def warp(self) -> np.ndarray | Field:
+        if self.bend and self.inverse:
+            return inverse_field(np.linalg.inv(self.matrix), self.bend, self.size)
+        return warp_of(self.matrix, self.bend, self.size)
 
     def marked(self, picture: Picture, missing: float | None) -> Picture:
         """The run's --missing holds for its own input. In labels or other channels, the value may be data."""
@@ -97,7 +107,8 @@ def apply_files(
                 partial(_write, target, chunk, interpolation, fill, saved.missing)
                 for chunk in chunks(run, length)
             ]
-            need = max(need, resampling_bytes(own, size))
+            fields = [field_bytes(move.frame.size, size, move.frame.channels) for move in run if move.bend]
+            need = max(need, resampling_bytes(own, size) + max(fields, default=0))
         budget = Budget.of(None, jobs, len(moves))
         Threads(budget, progress).run(
             "Writing", tasks, Need(thread=need + 3 * max(map(stored_bytes, frames)))
@@ -120,7 +131,7 @@ def _write(
             picture = move.marked(read_frame(move.frame), missing)
         except UnreadableError as error:
             raise UnreadableError(error.label, error.reason, skippable=False) from error
-        write_aligned(target, move.frame, picture, move.matrix, interpolation, fill)
+        write_aligned(target, move.frame, picture, move.warp(), interpolation, fill)
 
     list(crew.map(write, moves))
 
@@ -173,9 +184,18 @@ def plan_moves(
         if frame.slot is not None and stack_sizes.setdefault(frame.output, size) != size:
             raise TfmttpError(f"The pages of {frame.output} would differ in size. Use --format png.")
         matrix = np.linalg.inv(record.matrix) if inverse else record.matrix
+        bend = record.bend
         if (*own, across, down) != (1, 1, 1, 1):
             matrix = _enlargement(across, down) @ matrix @ np.linalg.inv(_enlargement(*own))
-        moves.append(Move(frame, record, matrix, size))
+            bend = bend and placed(bend, _enlargement(*(own if inverse else (across, down))))
+            if bend and bend.line_offset:
+                raise TfmttpError(
+                    f"The run moved odd rows against even ones, and {frame.label} has other rows, so "
+                    "--rescale cannot follow it. Give frames of the run's size, or align with --bend smooth."
+                )
+        if bend:
+            check_bendable(frame.label, max(size, frame.size, key=max))
+        moves.append(Move(frame, record, matrix, size, bend, inverse))
     return moves
 
 

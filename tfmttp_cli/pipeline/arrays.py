@@ -56,9 +56,10 @@ def pictures_of(arrays: Iterable[ArrayLike]) -> tuple[dict[Frame, Picture], bool
 
 
 class ArraySink:
-    def __init__(self, frames: Sequence[Frame], size: Size, kind: Kind) -> None:
+    def __init__(self, frames: Sequence[Frame], size: Size, kind: Kind, channels: int | None = None) -> None:
         dtype = {"image": frames[0].dtype, "signed": "float32", "mask": "bool"}[kind]
-        self.array = np.empty((len(frames), *size[::-1], 1 if kind == "mask" else frames[0].channels), dtype)
+        channels = channels or (1 if kind == "mask" else frames[0].channels)
+        self.array = np.empty((len(frames), *size[::-1], channels), dtype)
 
     def write(
         self,

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..errors import TfmttpError
 from ..files.transforms import FrameRecord
-from ..solver.geometry.groups import distance
+from ..solver.geometry.bends import moved, spread_over, unbent
+from ..solver.geometry.groups import corners, distance
 from .finished import FinishedRun
 
 _LAYERS = ("aligned", "denoised", "sparse", "residual", "mask")
@@ -29,7 +30,7 @@ class Comparison:
     frames: int
     differences: list[Difference] = field(default_factory=list)
     largest_pixels: float = 0
-    """The farthest apart that the runs put a corner."""
+    """The farthest apart that the runs put a corner, or any point of a frame that bends."""
     largest_levels: float | None = None
     """The largest difference of a pixel value, if images were compared."""
     changed_inputs: int = 0
@@ -72,6 +73,9 @@ def _compare_records(one: FrameRecord, other: FrameRecord, tolerance: float, res
     if not np.array_equal(one.matrix, other.matrix):
         with np.errstate(all="ignore"):  # a homography can send a corner to infinity
             apart = _finite(distance(one.matrix, other.matrix, one.size))
+    where = "a corner"
+    if one.bend or other.bend:
+        apart, where = _bent_apart(one, other), "a point"
     result.largest_pixels = max(result.largest_pixels, apart)
     result.changed_inputs += bool(one.sha256 and other.sha256 and one.sha256 != other.sha256)
     if one.status != other.status:
@@ -79,10 +83,18 @@ def _compare_records(one: FrameRecord, other: FrameRecord, tolerance: float, res
     elif one.size != other.size:
         what = "{}x{} against {}x{} pixels".format(*one.size, *other.size)
     elif apart > tolerance:
-        what = f"a corner is {apart:.4g} px apart"
+        what = f"{where} is {apart:.4g} px apart"
     else:
         return
     result.differences.append(Difference(one.label, what))
+
+
+def _bent_apart(one: FrameRecord, other: FrameRecord) -> float:
+    """How far apart in the input lie what the two runs show at one place, at worst."""
+    points = moved(one.matrix, np.hstack([spread_over(one.size), corners(one.size).T]))
+    first, second = (moved(np.linalg.inv(each.matrix), unbent(each.bend, points)) for each in (one, other))
+    offsets = [each.bend.line_offset if each.bend else 0 for each in (one, other)]
+    return _finite(np.linalg.norm(first - second, axis=0).max() + abs(offsets[0] - offsets[1]))
 
 
 def _image_pairs(

@@ -9,13 +9,16 @@ import numpy as np
 
 from ..files import mosaics
 from ..files.coordinates import Coordinates, output_coordinates
+from ..files.fields import make_field_layer
 from ..files.frames import Frame, Kind, Picture
 from ..files.store import Arrays
 from ..files.transforms import FrameRecord, Transforms
 from ..files.writing import Layer, cast, clear_of, make_layer, on_output_grid, summary_suffix, write_image
+from ..solver.geometry.bends import warp_of
 from ..solver.geometry.groups import Size
 from ..solver.geometry.warp import resample
 from .execution.progress import Progress
+from .stages.parts import Sink
 
 
 class OutputFiles:
@@ -23,7 +26,12 @@ class OutputFiles:
         self._folder, self._frames = folder, frames
         self._layers: list[Layer] = []
 
-    def layer(self, name: str, size: Size, kind: Kind, records: Sequence[FrameRecord]) -> Layer:
+    def layer(self, name: str, size: Size, kind: Kind, records: Sequence[FrameRecord]) -> Sink:
+        if name == "field":
+            skipped = [
+                f for f, record in zip(self._frames, records, strict=True) if record.status == "skipped"
+            ]
+            return make_field_layer(self._folder / name, self._frames, size, skipped)
         kind = "magnitude" if (name, kind) == ("sparse", "image") else kind
         layer = make_layer(self._folder / name, self._frames, size, kind, self._coordinates(records, size))
         self._layers.append(layer)
@@ -64,9 +72,8 @@ class OutputFiles:
         for frame, record in zip(self._frames, found.images, strict=True):
             if record.status == "ok" and blank.any():
                 picture = read(frame)
-                blank &= ~resample(
-                    picture.pixels, record.matrix, found.output_size, "nearest", picture.missing
-                )[1]
+                warp = warp_of(record.matrix, record.bend, found.output_size)
+                blank &= ~resample(picture.pixels, warp, found.output_size, "nearest", picture.missing)[1]
         return blank
 
     def _coordinates(self, records: Sequence[FrameRecord], size: Size) -> Coordinates | None:

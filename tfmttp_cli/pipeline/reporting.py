@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from ..files.transforms import FrameRecord
 from ..options import DECLARED, spelt
-from ..report import FrameFacts, Preview, Report, Trace, write_report
+from ..report import FrameFacts, Mesh, Preview, Report, Trace, write_report
+from ..solver.geometry.bends import bend_size, departures
 from .execution.job import Job
 from .records import motion_facts
 from .run import Outcome
 from .stages.parts import preview_key
 from .steering import dimensions
+
+_MESH_POINTS = 61
 
 
 def write_run_report(path: Path, job: Job, outcome: Outcome) -> None:
@@ -32,10 +37,14 @@ def write_run_report(path: Path, job: Job, outcome: Outcome) -> None:
         "ρ": fit.rho,
         "output size": dimensions(transforms.output_size),
     }
+    sizes = [bend_size(r.matrix, r.bend, r.size) if r.bend else None for r in transforms.images]
     report = Report(
+        bend=transforms.bend,
+        meshes=_meshes(transforms.images, sizes),
+        bending_left=transforms.bending_left,
         frames=[
-            FrameFacts(r.label, r.status, r.reason, r.quality, r.shift, r.degrees, r.uncertainty)
-            for r in transforms.images
+            FrameFacts(r.label, r.status, r.reason, r.quality, r.shift, r.degrees, r.uncertainty, size)
+            for r, size in zip(transforms.images, sizes, strict=True)
         ],
         previews={index: _preview(job, index) for index in outcome.previewed},
         motion=motion_facts(transforms),
@@ -47,6 +56,18 @@ def write_run_report(path: Path, job: Job, outcome: Outcome) -> None:
         parameters=chosen | {name: value for name, value in changed.items() if name not in chosen},
     )
     write_report(path, report)
+
+
+def _meshes(records: Sequence[FrameRecord], sizes: Sequence[float | None]) -> list[Mesh]:
+    """Of the usual frame, and of the one that bends most."""
+    order = sorted((size, index) for index, size in enumerate(sizes) if size)
+    meshes = []
+    for title, (_, index) in (("Usual", order[len(order) // 2]), ("Largest", order[-1])) if order else ():
+        record = records[index]
+        points = np.array(np.meshgrid(*(np.linspace(0, side - 1, _MESH_POINTS) for side in record.size)))
+        shifts = departures(record.matrix, record.bend, points.reshape(2, -1)).reshape(points.shape)
+        meshes.append(Mesh(f"{title}: {record.label}", record.size, shifts))
+    return meshes
 
 
 def _preview(job: Job, index: int) -> Preview:

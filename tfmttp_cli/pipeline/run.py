@@ -16,6 +16,7 @@ from ..files.units import common_units
 from ..files.writing import Kind
 from ..fit import SplitFacts
 from ..options import Options
+from ..solver.geometry.bends import placed
 from ..solver.geometry.groups import Size
 from ..solver.running import evenly
 from ..solver.split.audit import Audit
@@ -27,6 +28,7 @@ from .execution.threads import Workers
 from .records import frame_record
 from .saved import Model, load_arrays, read_model, settled_keys
 from .stages.averages import take_averages
+from .stages.bends import find_bends
 from .stages.canvas import Canvas
 from .stages.layers import Target, write_layers
 from .stages.motion import Motion, align_others, find_motion
@@ -34,7 +36,7 @@ from .stages.parts import PARTS, Sink
 from .stages.split import Split, split_batch
 from .stages.tiles import Tile
 from .stages.whole_frames import fit_tiles, fits_whole_frames
-from .steering import read_steering
+from .steering import check_bendable, read_steering
 
 MakeSink = Callable[[str, Size, Kind, Sequence[FrameRecord]], Sink]
 
@@ -47,6 +49,11 @@ class Outcome:
     previewed: Sequence[int]
     split: Split | None
     chunks: Sequence[Chunk]
+
+
+def _placed(finding: Finding, canvas: Canvas) -> Finding:
+    bend = finding.bend and placed(finding.bend, canvas.anchor)
+    return replace(finding, matrix=canvas.place(finding.matrix), bend=bend)
 
 
 class Run:
@@ -95,6 +102,8 @@ class Run:
             needs.append(plan.aligning())
         if self.saved or len(plan.motion_sample()) < len(plan.frames):
             needs.append(plan.tracking())
+        if self.options.bend != "none":
+            needs += [plan.bending(plan.tracking())] + [plan.bending(plan.aligning())] * (not self.saved)
         if tiles and self._fits:
             needs.append(plan.fitting(tiles))
         if pieces:
@@ -109,14 +118,20 @@ class Run:
         for key, array in self.steering.arrays.items():
             job.store.put(key, {key: array})
         motion, findings = self._find_motion(job, workers)
+        bends, settled = None, True
+        if self.options.bend != "none":
+            findings, bends, settled = find_bends(job, self.plan, workers, findings, self.steering.reference)
         good = [finding for finding in findings if finding.status == "ok"]
         canvas = self.saved.canvas if self.saved else self._canvas(motion, findings, good)
         last_pose = good[-1].matrix if good else np.eye(3)
+        if bends:
+            check_bendable("The output", canvas.size)
         if budget:
+            # As found, as placed, and once more while they are written.
+            budget.held += 3 * sum(finding.bend.coefficients.nbytes for finding in good if finding.bend)
             budget.require(self.needs(canvas.size))
         findings = [
-            finding if finding.status == "skipped" else replace(finding, matrix=canvas.place(finding.matrix))
-            for finding in findings
+            finding if finding.status == "skipped" else _placed(finding, canvas) for finding in findings
         ]
 
         tiles, pieces = self._tiles(canvas.size), self._pieces(canvas.size)
@@ -128,6 +143,8 @@ class Run:
         previews = {self.frames[index]: index for index in previewed}
         chunks = self.plan.writing_chunks(findings, canvas.size, previews, sample)
         sinks = {name: make_sink(name, canvas.size, kind, records) for name, kind in self.layers.items()}
+        if "field" in self.options.outputs:
+            sinks["field"] = make_sink("field", canvas.size, "signed", records)
         target = Target(canvas.size, sinks, tiles if self.splits else (), pieces)
         wanted = self.options.outputs or pieces
         shares = write_layers(job, self.plan, workers, target, chunks) if wanted else []
@@ -150,8 +167,10 @@ class Run:
             interpolation=self.options.interpolation,
             fill=self.options.fill,
             missing=job.missing,
-            fit=replace(fit, converged=fit.converged and motion.fit.converged),
+            fit=replace(fit, converged=fit.converged and motion.fit.converged and settled),
             images=records,
+            bend=bends,
+            bending_left=None if bends or self.saved else motion.bending_left or None,
             split=self._facts(job, chunks, split) if self.splits else None,
         )
         return Outcome(transforms, model, averages, previewed, split, chunks)
@@ -178,7 +197,10 @@ class Run:
             canvas = Canvas(np.linalg.inv(finding.matrix), frame.size)
         if good:
             canvas = canvas.framed(
-                self.options.canvas, [f.matrix for f in good], [f.frame.size for f in good]
+                self.options.canvas,
+                [f.matrix for f in good],
+                [f.frame.size for f in good],
+                [f.bend for f in good],
             )
         check_size(canvas.size, "The union canvas", "Use --canvas input.")
         return canvas
@@ -225,6 +247,7 @@ class Run:
                 reason=finding.reason,
                 quality=finding.quality,
                 uncertainty=finding.uncertainty,
+                bend=finding.bend,
             )
             records.append(record)
         return records

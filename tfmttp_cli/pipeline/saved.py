@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import TfmttpError
+from ..files.bends import bends_of
 from ..files.limits import check_size
 from ..files.model import open_model, write_model
 from ..files.store import Arrays, Store
@@ -22,6 +23,7 @@ from ..solver.motion.model import MotionModel
 from ..solver.split.blocks import Block
 from ..solver.whole_frames.appearance import Appearance
 from .execution.pieces import Pieces
+from .stages.bends import BEND_MODEL, BEND_REFERENCE, BendFit
 from .stages.canvas import Canvas
 from .stages.denoising import detail_key
 from .stages.motion import MODEL, Motion
@@ -125,6 +127,8 @@ def _groups(model: Model) -> dict[str, Callable[[Arrays], object]]:
     """The entries of the store that make up a model, each with its reader."""
     groups: dict[str, Callable[[Arrays], object]] = {MODEL: MotionModel.from_arrays}
     groups |= dict.fromkeys(map(tile_key, range(len(model.tiles))), Appearance.from_arrays)
+    if model.keys["bend"] != "none":
+        groups |= {BEND_MODEL: BendFit.from_arrays, BEND_REFERENCE: bends_of}
     if model.pieces:
         groups[SURVEY] = Survey.from_arrays
         groups |= dict.fromkeys(map(detail_key, range(len(model.pieces.blocks))), itemgetter("detail"))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import TfmttpError
 from ..files.transforms import FrameRecord
-from ..synthetic.scoring import Scorer
+from ..synthetic.scoring import BendScorer, Scorer
 from .finished import FinishedRun
 
 _OWN_TRUTH = "Give the truth that `tfmttp synth` wrote beside the run's frames."
@@ -34,11 +34,15 @@ def score_run(run_path: Path, truth_path: Path) -> Score:
     if len(found) < 2:
         raise TfmttpError(f"{run_path} has fewer than two frames to score. Give a run of the whole batch.")
     true = [_counterpart(record, truth) for record in found]
-    scorer = Scorer(
-        np.array([record.matrix for record in found]),
-        np.array([record.matrix for record in true]),
-        truth.transforms.output_size,
-    )
+    size = truth.transforms.output_size
+    scorer: Scorer | BendScorer
+    if any(record.bend for record in (*found, *true)):
+        ours_moved, truly_moved = ([(each.matrix, each.bend) for each in side] for side in (found, true))
+        scorer = BendScorer(ours_moved, truly_moved, size, run.transforms.output_size)
+    else:
+        scorer = Scorer(
+            np.array([each.matrix for each in found]), np.array([each.matrix for each in true]), size
+        )
     error = np.nan
     if run.has("denoised") and truth.has("denoised"):
         ours, theirs = next(_denoised(run, found)), next(_denoised(truth, true))

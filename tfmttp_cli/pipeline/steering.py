@@ -16,8 +16,10 @@ from ..files.store import Arrays
 from ..files.transforms import read_transforms
 from ..options import Options
 from ..options.values import suggestion
+from ..solver.geometry.warp import LONGEST_SIDE
 from .records import matching_records
 from .stages.motion import Starts
+from .stages.whole_frames import whole_frame_keys
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ def read_steering(frames: Sequence[Frame], channels: int, options: Options) -> S
             f"There is no channel {options.channel}: the frames have {channels}. Channels count from 0."
         )
     check_fill(frames, options.fill)
+    if options.bend != "none":
+        _check_bend(frames, options)
     if options.roi:
         _check_roi(frames, options.roi)
     arrays = {}
@@ -54,6 +58,28 @@ def check_fill(frames: Sequence[Frame], fill: float) -> None:
                 f"A fill of {fill:g} does not fit {frame.label}, which holds {dtype}. "
                 f"Give a --fill from {bounds.min} to {bounds.max}."
             )
+
+
+def _check_bend(frames: Sequence[Frame], options: Options) -> None:
+    if options.transform == "none":
+        raise TfmttpError(
+            "--transform none moves nothing, so it cannot go with --bend. Leave one of them out."
+        )
+    keys = whole_frame_keys(options) + ["joint_step"] * (not options.joint_step)
+    if keys:
+        raise TfmttpError(
+            f"--bend cannot go with {keys[0]}, which is for the paper's fit to whole frames. "
+            "Leave one of them out."
+        )
+    for frame in frames:
+        check_bendable(frame.label, frame.size)
+
+
+def check_bendable(label: str, size: tuple[int, int]) -> None:
+    if max(size) > LONGEST_SIDE:
+        raise TfmttpError(
+            f"{label} is {dimensions(size)}, and a side that bends may be {LONGEST_SIDE} at most. Crop it."
+        )
 
 
 def _check_roi(frames: Sequence[Frame], roi: tuple[int, int, int, int]) -> None:

@@ -20,10 +20,17 @@ from ..synthetic.recipe import Recipe
 from .execution.progress import Progress
 from .records import frame_record
 
+_STEEPEST = 1 / 25  # a bend's RMS over its wavelength. It would then fold at eight deviations.
+
 
 def synthesise(
     inputs: Sequence[Path], out: Path, recipe: Recipe, overwrite: bool, progress: Progress
 ) -> Batch:
+    if recipe.bend > _STEEPEST * recipe.wavelength:
+        raise TfmttpError(
+            f"A bend of {recipe.bend:g} px could fold in waves of {recipe.wavelength:g} px. "
+            f"Give a --wavelength of at least {recipe.bend / _STEEPEST:g}."
+        )
     found = find_frames(inputs, out)
     with OutputFolder(out, inputs=found.paths, overwrite=overwrite) as folder:
         batch = Batch(_pictures(found.frames[: recipe.frames], recipe), recipe)
@@ -36,8 +43,8 @@ def synthesise(
                     write_image(place / name, image)
                 advance(1)
         records = [
-            frame_record(name, batch.size, matrix, output=name)
-            for name, matrix in zip(names, batch.matrices, strict=True)
+            frame_record(name, batch.size, matrix, output=name, bend=batch.bend(index))
+            for index, (name, matrix) in enumerate(zip(names, batch.matrices, strict=True))
         ]
         truth = Transforms(
             method="truth", transform=recipe.transform, output_size=batch.size, fit=None, images=records

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..bend import BendFacts
 from ..fit import MotionFacts, SplitFacts
 
 MOST_PREVIEWS = 32
@@ -23,6 +24,16 @@ class FrameFacts:
     shift: tuple[float, float]
     degrees: float
     uncertainty: float | None = None
+    bend: float | None = None
+    """Its RMS departure from its matrix."""
+
+
+@dataclass(frozen=True)
+class Mesh:
+    label: str
+    size: tuple[int, int]
+    shifts: np.ndarray
+    """(2, rows, columns): how far a bend moves points that span the frame."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +72,9 @@ class Report:
     motion: MotionFacts | None = None
     split: SplitFacts | None = None
     traces: Sequence[Trace] = ()
+    bend: BendFacts | None = None
+    meshes: Sequence[Mesh] = ()
+    bending_left: float | None = None
 
 
 def previewed_frames(statuses: Sequence[str]) -> list[int]:

@@ -9,8 +9,10 @@ from html import escape
 from pathlib import Path
 from string import Template
 
+from ..bend import bending_left
 from ..fit import NOT_CONVERGED
 from ..version import __version__
+from .bends import drawing, enlargement
 from .charts import bar_chart, line_chart
 from .content import FrameFacts, Report
 from .pictures import Window, mean_of
@@ -31,7 +33,7 @@ def write_report(path: Path, report: Report) -> None:
         means=_means(report, window),
         viewer_data=_viewer_data(report, window),
         split=_split(report),
-        motion=_motion(report.frames),
+        motion=_motion(report.frames) + _bends(report),
         table=_table(report.frames),
         fit=_fit(report),
         parameters="".join(
@@ -158,6 +160,24 @@ def _motion(frames: Sequence[FrameFacts]) -> str:
         + line_chart("Angle, degrees", {"": angle}, "frame", covering=(-0.1, 0.1), marked=lost)
         + line_chart("Quality", {"": quality}, "frame", covering=(0, 1), marked=lost)
         + line_chart("Uncertainty, pixels", {"": uncertainty}, "frame", covering=(0, 0.1), marked=lost)
+    )
+
+
+def _bends(report: Report) -> str:
+    if report.bend is None:
+        return f'<p class="note">{bending_left(report.bending_left)}</p>' if report.bending_left else ""
+    if not report.meshes:
+        return f'<p class="note">{report.bend.describe()}</p>'
+    sizes = [math.nan if frame.bend is None else frame.bend for frame in report.frames]
+    factor = enlargement(report.meshes)
+    figures = "".join(
+        f"<figure>{drawing(mesh, factor)}<figcaption>{_text(mesh.label)}</figcaption></figure>"
+        for mesh in report.meshes
+    )
+    return (
+        line_chart("Bend, pixels", {"": sizes}, "frame", covering=(0, 0.5))
+        + f'<p class="note">{report.bend.describe()} Below, bends are drawn at {factor}× their size.</p>'
+        f'<div class="pair" id="bends">{figures}</div>'
     )
 
 

@@ -6,12 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..bend import Bend
 from ..solver.geometry.groups import PARAMETERS, Size, centre, translation
+from .bending import PlantedBend
 from .recipe import Recipe
-from .sampling import Surface, inside, positions
+from .sampling import Surface, positions, within
 
 # Each effect draws from its own stream, so that adding one leaves the others as they were.
-_MOTION, _LIGHT, _OCCLUDERS, _NOISE, _IMPULSES = range(5)
+_MOTION, _LIGHT, _OCCLUDERS, _NOISE, _IMPULSES, _BENDS = range(6)
 
 
 class Batch:
@@ -48,19 +50,33 @@ class Batch:
 
     def clean(self, index: int) -> np.ndarray:
         """The right `denoised`: the frame's picture under its light, unmoved and undamaged."""
-        return self._stored(self._scene(index, np.eye(3)))
+        return self._stored(self._scene(index, np.array(positions(np.eye(3), self.size))))
 
     def layers(self, index: int) -> dict[str, np.ndarray]:
         """The frame, and the three layers of a perfect run."""
         frame, errors = self._exposed(index)
-        back = np.linalg.inv(self.matrices[index])
-        real = inside(back, self.size, self.size)[..., None]
+        matrix, planted = self.matrices[index], self._planted(index)
+        back = planted.in_frame(matrix) if planted else np.array(positions(np.linalg.inv(matrix), self.size))
+        real = within(back, self.size)[..., None]
         return {
             "frame": self._stored(frame),
-            "aligned": self._stored(Surface(frame).seen_through(back, self.size) * real),
+            "aligned": self._stored(Surface(frame).at(back) * real),
             "denoised": self.clean(index),
-            "sparse": self._stored(np.abs(Surface(errors).seen_through(back, self.size)) * real),
+            "sparse": self._stored(np.abs(Surface(errors).at(back)) * real),
         }
+
+    def bend(self, index: int) -> Bend | None:
+        """What the frame's motion has besides its matrix."""
+        planted = self._planted(index)
+        return planted.bend if planted else None
+
+    def in_picture(self, index: int) -> np.ndarray:
+        """(2, height, width): the unmoved picture's x and y that each pixel of the frame shows."""
+        matrix, planted = self.matrices[index], self._planted(index)
+        return planted.in_picture(matrix) if planted else np.array(positions(matrix, self.size))
+
+    def _planted(self, index: int) -> PlantedBend | None:
+        return PlantedBend(self.recipe, self.size, self._random(_BENDS, index)) if self.recipe.bend else None
 
     def _random(self, effect: int, index: int) -> np.random.Generator:
         return np.random.default_rng([self.recipe.seed, effect, index])
@@ -80,19 +96,19 @@ class Batch:
         matrix = translation(middle[0] + x, middle[1] + y) @ local @ translation(*-middle)
         return matrix / matrix[2, 2]
 
-    def _scene(self, index: int, matrix: np.ndarray) -> np.ndarray:
-        """The lit picture, from 0 to 1, as a camera at the pose `matrix` sees it."""
-        image = self._surfaces[index % len(self._surfaces)].seen_through(self._crop @ matrix, self.size)
+    def _scene(self, index: int, points: np.ndarray) -> np.ndarray:
+        """The lit picture, from 0 to 1, at these x and y."""
+        image = self._surfaces[index % len(self._surfaces)].at(points + self._crop[:2, 2, None, None])
         if self.recipe.light:
             exposure, across, down = self._random(_LIGHT, index).uniform(-1, 1, 3)
-            x, y = positions(matrix, self.size)
+            x, y = points
             ramp = across * (x / self.size[0] - 0.5) + down * (y / self.size[1] - 0.5)
             image *= 1 - self.recipe.light * (0.5 + (exposure + ramp) / 4)[..., None]
         return image.clip(0, 1)
 
     def _exposed(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """The damaged frame, and its sparse errors, from 0 to 1 on the sensor's grid."""
-        scene = self._scene(index, self.matrices[index])
+        scene = self._scene(index, self.in_picture(index))
         damaged = scene.copy()
         if self.recipe.occluders:
             _occlude(damaged, self.recipe.occluders, self._random(_OCCLUDERS, index))

@@ -21,6 +21,11 @@ class Recipe:
     degrees: float = 3
     deform: float = 0.03
     """Scale, stretch, shear and perspective, each as a share of the frame."""
+    bend: float = 0
+    """Pixels RMS, drawn anew for each frame."""
+    bend_kind: str = "smooth"
+    wavelength: float = 100
+    """Pixels. Shorter waves of a bend are weak."""
     light: float = 0
     """The most that exposure and a ramp of shade darken a pixel, as a share of its value."""
     occluders: float = 0

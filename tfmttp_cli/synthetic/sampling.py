@@ -17,7 +17,11 @@ def positions(matrix: np.ndarray, size: Size) -> tuple[np.ndarray, np.ndarray]:
 
 def inside(matrix: np.ndarray, size: Size, target: Size, margin: float = 0) -> np.ndarray:
     """Which pixels of an image of `size` land in one of size `target`, `margin` pixels clear of its edge."""
-    x, y = positions(matrix, size)
+    return within(np.array(positions(matrix, size)), target, margin)
+
+
+def within(points: np.ndarray, target: Size, margin: float = 0) -> np.ndarray:
+    x, y = points
     edge = margin - 0.5
     return (x >= edge) & (y >= edge) & (x <= target[0] - 1 - edge) & (y <= target[1] - 1 - edge)
 
@@ -33,7 +37,11 @@ class Surface:
 
     def seen_through(self, matrix: np.ndarray, size: Size) -> np.ndarray:
         """The image of `size` whose pixels `matrix` maps onto this one."""
-        where = np.array(positions(matrix, size)[::-1])
+        return self.at(np.array(positions(matrix, size)))
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """The image whose pixels lie at these (2, height, width) x and y."""
+        where = points[::-1]
         planes = [
             ndimage.map_coordinates(each, where, mode="mirror", prefilter=False) for each in self._splines
         ]

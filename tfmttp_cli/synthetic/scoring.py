@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from ..bend import Bend
+from ..solver.geometry.bends import field_of, landings, moved, spread_over, unbent
 from ..solver.geometry.groups import PARAMETERS, Size, middle_pose, project
-from .sampling import Surface, inside
+from ..solver.running import evenly
+from .sampling import Surface, inside, within
 
 _GRID = 8
+_COMMON_FRAMES = 15
 _MARGIN = 2  # the reach of cubic interpolation
 
 
@@ -46,3 +50,52 @@ class Scorer:
             wrong += np.square(np.atleast_3d(found)[seen] - expected).sum()
             total += np.square(expected).sum()
         return float(np.sqrt(wrong / total)) if total else float("nan")
+
+
+Motion = tuple[np.ndarray, Bend | None]
+
+
+class BendScorer:
+    """The same for frames that bend, on either side. The bend that all frames share is removed too."""
+
+    def __init__(
+        self, found: Sequence[Motion], true: Sequence[Motion], size: Size, output_size: Size
+    ) -> None:
+        self._found, self._true, self._size, self._output_size = found, true, size, output_size
+
+    def pixel_errors(self) -> np.ndarray:
+        points = spread_over(self._output_size)
+        shown = np.array(
+            [
+                _in_truth(moved(np.linalg.inv(matrix), unbent(bend, points))[:, None], true)
+                for (matrix, bend), true in zip(self._found, self._true, strict=True)
+            ]
+        )
+        return spread_about_median(shown, self._size)
+
+    def reconstruction_error(self, denoised: Iterable[np.ndarray], clean: Iterable[np.ndarray]) -> float:
+        pairs = evenly(list(zip(self._found, self._true, strict=True)), _COMMON_FRAMES)
+        common = np.median(
+            [_in_truth(field_of(*found, self._output_size).points, true) for found, true in pairs], 0
+        )
+        wrong = total = 0.0
+        for image, right, found in zip(denoised, clean, self._found, strict=True):
+            seen = within(common, self._size, _MARGIN)
+            seen &= within(field_of(*found, self._output_size).points, self._size, _MARGIN)
+            expected = Surface(np.atleast_3d(right)).at(common)[seen].astype(float)
+            wrong += np.square(np.atleast_3d(image)[seen] - expected).sum()
+            total += np.square(expected).sum()
+        return float(np.sqrt(wrong / total)) if total else float("nan")
+
+
+def spread_about_median(shown: np.ndarray, size: Size) -> np.ndarray:
+    """Each frame's RMS error, from the (n, 2, ...) points of a truth of `size` that output pixels show."""
+    common = np.median(shown, axis=0)
+    counted = within(common, size)
+    counted |= not counted.any()
+    return np.sqrt(np.square(shown - common).sum(axis=1)[:, counted].mean(axis=1))
+
+
+def _in_truth(points: np.ndarray, true: Motion) -> np.ndarray:
+    matrix, bend = true
+    return landings(matrix, bend, points.astype(np.float32)) if bend else moved(matrix, points)

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ...bend import Bend
 from ...files.frames import Frame, Picture
 from ...files.reading import read_frame
 from ...files.store import Arrays, Store
@@ -70,6 +71,8 @@ class Finding:
     sha256: str | None = None
     stats: FrameStats | None = None
     uncertainty: float | None = None
+    bend: Bend | None = None
+    """The stage that finds it keeps it apart, so it is not in `plain`."""
 
     def plain(self) -> list[Any]:
         stats = self.stats and asdict(self.stats)

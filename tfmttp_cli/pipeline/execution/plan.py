@@ -227,6 +227,11 @@ class Plan:
         guide = guide_bytes(self._largest, self.shrink)
         return Need(shared=6 * guide, task=(self._tracking_length() + 4) * guide, thread=self._guiding())
 
+    def bending(self, need: Need) -> Need:
+        """The bends' fit holds what the matrices' `need`, with the cells' tensors and a grid of points."""
+        guide = guide_bytes(self._largest, self.shrink)
+        return Need(2 * need.shared, need.task * 5 // 4 + guide, need.thread + 2 * guide + 20 * MB)
+
     def cutting(self) -> Need:
         return Need(thread=self._decoding)
 
@@ -249,6 +254,8 @@ class Plan:
     def writing(self, size: Size, tiles: Sequence[Tile], pieces: Pieces | None = None) -> Need:
         """With `tiles`, the frames are split as they go. With `pieces`, they are kept to be split later."""
         thread = self._decoding + resampling_bytes(self.frames, size)
+        if self.options.bend != "none" or "field" in self.options.outputs:
+            thread += field_bytes(self._largest, size, self.channels)
         averaged = {"mean", "median"} & set(self.options.outputs)
         task = (2 * self._chunk_length(self._floats(size)) + 1) * self._floats(size) if averaged else 0
         if pieces:
@@ -315,6 +322,11 @@ class Plan:
 
 def stored_bytes(frame: Frame) -> int:
     return math.prod(frame.size) * (frame.channels + frame.alpha) * np.dtype(frame.dtype).itemsize
+
+
+def field_bytes(source: Size, size: Size, channels: int) -> int:
+    """What resampling through a field takes, on top of `resampling_bytes`."""
+    return (48 + 8 * channels) * max(math.prod(source), math.prod(size)) + 16 * MB
 
 
 def resampling_bytes(frames: Sequence[Frame], size: Size) -> int:

@@ -7,11 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...bend import Bend
 from ...errors import TfmttpError
+from ...solver.geometry.bends import landings, moved
 from ...solver.geometry.groups import Size, corners, project, translation
 
 # A pixel is real if it comes from within half a pixel of a frame's outer pixel centres.
 _REACH = 0.5 - 1e-3
+_EDGE_POINTS = 512  # four to half a wave of the finest bend
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +31,17 @@ class Canvas:
         whole = np.round(matrix)
         return whole + 0.0 if np.abs(matrix - whole).max() < 1e-9 else matrix
 
-    def framed(self, extent: str, poses: Sequence[np.ndarray], sizes: Sequence[Size]) -> Canvas:
+    def framed(
+        self, extent: str, poses: Sequence[np.ndarray], sizes: Sequence[Size], bends: Sequence[Bend | None]
+    ) -> Canvas:
         """The same grid, cut or grown by whole pixels to the `extent` of the given frames."""
         if extent == "input":
             return self
-        matrices = [self.place(pose) for pose in poses]
         outlines = np.array(
-            [project(matrix, _outline(size)) for matrix, size in zip(matrices, sizes, strict=True)]
+            [
+                project(self.place(pose), _outline(size) + _bent_edges(pose, bend, size, extent == "union"))
+                for pose, size, bend in zip(poses, sizes, bends, strict=True)
+            ]
         )
         left, top, right, bottom = _union(outlines) if extent == "union" else _common(outlines)
         return Canvas(translation(-left, -top) @ self.anchor, (right - left + 1, bottom - top + 1))
@@ -42,6 +49,20 @@ class Canvas:
 
 def _outline(size: Size) -> np.ndarray:
     return corners(size) + _REACH * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
+
+
+def _bent_edges(matrix: np.ndarray, bend: Bend | None, size: Size, outermost: bool) -> np.ndarray:
+    """How to move a frame's corners so that straight edges lie all outside its bent ones, or all inside."""
+    if bend is None:
+        return np.zeros((4, 2))
+    ends, shares = _outline(size), np.linspace(0, 1, _EDGE_POINTS)
+    edges = (ends.T[..., None] * (1 - shares) + np.roll(ends, -1, 0).T[..., None] * shares).astype(np.float32)
+    landed = landings(matrix, bend, edges)
+    x, y = moved(np.linalg.inv(matrix), landed) - edges
+    x = np.concatenate([x, x - bend.line_offset], axis=1)
+    low, high = (np.min, np.max) if outermost else (np.max, np.min)
+    top, right, bottom, left = low(y[0]), high(x[1]), high(y[2]), low(x[3])
+    return np.array([[left, top], [right, top], [right, bottom], [left, bottom]])
 
 
 def _union(outlines: np.ndarray) -> tuple[int, int, int, int]:

@@ -11,8 +11,9 @@ import numpy as np
 from ...errors import TfmttpError
 from ...files.frames import Frame, Picture
 from ...files.writing import cast
+from ...solver.geometry.bends import field_of, warp_of
 from ...solver.geometry.groups import Size
-from ...solver.geometry.warp import resample
+from ...solver.geometry.warp import Field, resample
 from ...solver.split.audit import Audit, audit_frame
 from ..execution.job import Finding, Job
 from ..execution.pieces import Chunk, Pieces
@@ -74,16 +75,18 @@ def _write_frame(job: Job, target: Target, chunk: Chunk, finding: Finding) -> _K
     picture = job.read(finding.frame)
     if job.pictures is None and picture.sha256() != finding.sha256:
         raise TfmttpError(f"{finding.frame.label} changed during the run. Run again once it is complete.")
-    aligned = write_aligned(
-        target, finding.frame, picture, finding.matrix, options.interpolation, options.fill
-    )
+    warp = warp_of(finding.matrix, finding.bend, target.size)
+    aligned = write_aligned(target, finding.frame, picture, warp, options.interpolation, options.fill)
+    if "field" in target.sinks:
+        field = warp if isinstance(warp, Field) else field_of(warp, None, target.size)
+        target.sinks["field"].write(finding.frame, field.as_map())
     if preview is not None:
         images = {"input": _for_preview(job, picture), "aligned": _for_preview(job, aligned)}
         job.store.put(preview_key(preview, "frame"), thumbnails(images))
     averaged = finding.status == "ok" and not {"mean", "median"}.isdisjoint(options.outputs)
     return _Kept(
         job.units.to_image(aligned) if averaged else None,
-        view_of(job, picture, aligned, finding, target.pieces.sharp) if target.pieces else None,
+        view_of(job, picture, aligned, finding, warp, target.pieces.sharp) if target.pieces else None,
         _write_split(job, target, chunk, finding, picture, aligned) if target.tiles else None,
     )
 
@@ -97,10 +100,10 @@ def _for_preview(job: Job, picture: Picture) -> np.ndarray:
 
 
 def write_aligned(
-    target: Target, frame: Frame, picture: Picture, matrix: np.ndarray, interpolation: str, fill: float
+    target: Target, frame: Frame, picture: Picture, warp: np.ndarray | Field, interpolation: str, fill: float
 ) -> Picture:
     """The one resampling behind both `align` and `apply`."""
-    values, real = resample(picture.pixels, matrix, target.size, interpolation, picture.missing)
+    values, real = resample(picture.pixels, warp, target.size, interpolation, picture.missing)
     pixels = cast(values, frame.dtype)
     del values
     if "aligned" in target.sinks:

@@ -43,6 +43,7 @@ class Motion:
     size: Size
     fit: Fit
     history: Sequence[float]
+    bending_left: float = 0.0
 
     def plain(self) -> dict[str, Any]:
         return {
@@ -50,12 +51,19 @@ class Motion:
             "size": [int(side) for side in self.size],
             "fit": plain_fit(self.fit),
             "history": [float(value) for value in self.history],
+            "bending_left": self.bending_left,
         }
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Motion:
         width, height = plain["size"]
-        return cls(plain["transform"], (width, height), read_fit(plain["fit"]), plain["history"])
+        return cls(
+            plain["transform"],
+            (width, height),
+            read_fit(plain["fit"]),
+            plain["history"],
+            plain.get("bending_left", 0.0),
+        )
 
 
 def find_motion(job: Job, plan: Plan, workers: Workers, starts: Starts) -> tuple[Motion, list[Finding]]:
@@ -65,7 +73,7 @@ def find_motion(job: Job, plan: Plan, workers: Workers, starts: Starts) -> tuple
         workers.run("Aligning", [_fitting(job, plan, _SAMPLE, sample, starts)], plan.aligning())
     motion, known = _motion(job, _SAMPLE), _findings(job, _SAMPLE, sample)
     segments = plan.motion_segments()
-    forgetful = job.store.get(_SAMPLE)["forgetful"][0] or 2 * len(_poses(enumerate(known))) < len(sample)
+    forgetful = is_forgetful(job) or 2 * len(_poses(enumerate(known))) < len(sample)
     if len(segments) > 1 and forgetful:
         by_frame = {finding.frame: finding for finding in known}
         bridge = _poses((index, by_frame[frame]) for index, frame in enumerate(frames) if frame in by_frame)
@@ -75,6 +83,11 @@ def find_motion(job: Job, plan: Plan, workers: Workers, starts: Starts) -> tuple
     lost = np.convolve([finding.reason == UNMATCHED for finding in findings], np.ones(_STRETCH), "same")
     segments = [each for each in segments if len(sample) < len(frames) and lost[each].max() >= _STRETCH]
     return _chain(job, plan, workers, starts, motion, segments, dict(enumerate(findings)), {})
+
+
+def is_forgetful(job: Job) -> bool:
+    """Whether the distant frames of a batch whose motion has been found have nothing in common."""
+    return bool(job.store.get(_SAMPLE)["forgetful"][0])
 
 
 def _chain(
@@ -190,7 +203,9 @@ def _fit(job: Job, key: str, frames: Sequence[Frame], starts: Starts, shrink: in
         run=crew.map,
         progress=crew.report if key == _SAMPLE else lambda done, total: None,
     )
-    motion = Motion(fitted.model.transform, fitted.model.size, fitted.fit, fitted.history)
+    motion = Motion(
+        fitted.model.transform, fitted.model.size, fitted.fit, fitted.history, fitted.bending_left
+    )
     rows = _posed(findings, dict(zip(guides, fitted.poses, strict=True)))
     if key == _SAMPLE:
         job.store.put(MODEL, fitted.model.to_arrays())
@@ -218,14 +233,14 @@ def _look(
             if not job.options.skip_unreadable:
                 raise
             return Finding(frame, np.eye(3), "skipped", error.reason), None
-        guide = make_guide(job.units.to_image(picture), shrink, job.options, _used(job, frame.size))
+        guide = make_guide(job.units.to_image(picture), shrink, job.options, used_pixels(job, frame.size))
         return Finding(frame, np.eye(3), "ok", sha256=picture.sha256(), stats=guide.stats), guide
 
     seen = list(crew.map(look, frames))
     return [finding for finding, _ in seen], {finding.frame: guide for finding, guide in seen if guide}
 
 
-def _used(job: Job, size: Size) -> np.ndarray | None:
+def used_pixels(job: Job, size: Size) -> np.ndarray | None:
     """The pixels that --roi and --mask leave to drive the alignment."""
     mask = job.array("mask")
     if job.options.roi is None:

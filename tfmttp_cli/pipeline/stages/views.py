@@ -11,7 +11,7 @@ import numpy as np
 from ...files.frames import Picture
 from ...files.units import Units
 from ...files.writing import cast
-from ...solver.geometry.warp import fill_holes, resample
+from ...solver.geometry.warp import Field, fill_holes, resample
 from ...solver.impulses import noise_level
 from ...solver.split.blocks import mirrored
 from ...solver.split.channel import FULL_TRUST
@@ -40,13 +40,15 @@ def stored_type(units: Units) -> str:
     return units.dtype if units.dtype in ("uint8", "int8", "uint16", "int16") else "float32"
 
 
-def view_of(job: Job, picture: Picture, aligned: Picture, finding: Finding, sharp: bool) -> View:
+def view_of(
+    job: Job, picture: Picture, aligned: Picture, finding: Finding, warp: np.ndarray | Field, sharp: bool
+) -> View:
     """`aligned` is the `picture` on the output grid. Only impulses and `sharp` need it resampled again."""
     assert aligned.missing is not None and finding.stats is not None
     dtype, size = stored_type(job.units), aligned.missing.shape[::-1]
 
     def on_grid(plane: np.ndarray, interpolation: str) -> np.ndarray:
-        return resample(plane[..., None], finding.matrix, size, interpolation)[0][..., 0]
+        return resample(plane[..., None], warp, size, interpolation)[0][..., 0]
 
     planes, real = _planes(job.units, aligned)
     values, struck, trust = planes.copy(), np.zeros_like(real), real * np.uint8(FULL_TRUST)

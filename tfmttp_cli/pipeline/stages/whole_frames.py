@@ -29,7 +29,11 @@ _ALGORITHM_KEYS = (
 
 def fits_whole_frames(options: Options) -> bool:
     """Whether the keys ask for a rival, or give Algorithm 2 a constant that is meant for whole frames."""
-    return any(getattr(options, name) != DECLARED[name].default for name in _ALGORITHM_KEYS)
+    return bool(whole_frame_keys(options))
+
+
+def whole_frame_keys(options: Options) -> list[str]:
+    return [DECLARED[key].name for key in _ALGORITHM_KEYS if getattr(options, key) != DECLARED[key].default]
 
 
 def tile_key(index: int) -> str:

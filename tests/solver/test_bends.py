@@ -1,0 +1,105 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from tests.support.bending import bent, field_errors, shown, texture
+from tfmttp_cli import align
+from tfmttp_cli.bend import Bend
+from tfmttp_cli.solver.bends.lines import line_offset, row_spectra
+from tfmttp_cli.solver.geometry.bends import field_of, inverse_field, landings, unfolded
+from tfmttp_cli.solver.geometry.groups import translation
+from tfmttp_cli.solver.geometry.warp import resample
+
+SEEDS = pytest.mark.parametrize("seed", range(3))
+
+
+def run(frames, bend="auto", **keys):
+    return align(frames, bend=bend, outputs="field", jobs=1, **keys)
+
+
+def determinants(x, y):
+    (xy, xx), (yy, yx) = np.gradient(x), np.gradient(y)
+    return xx * yy - xy * yx
+
+
+@SEEDS
+@pytest.mark.parametrize("kind", ["smooth", "rows"])
+def test_auto_finds_the_kind_and_the_bends(kind, seed):
+    batch = bent(seed, bend_kind=kind)
+    result = run(batch.frames())
+    assert (result.bend.kind, result.bend.line_offset, result.fit.converged) == (kind, 0, True)
+    errors = field_errors(batch, result.field)
+    assert errors.max() < 0.15
+    assert 1 / 3 < np.median(errors) / np.median([frame.uncertainty for frame in result.frames]) < 3
+
+
+def test_finer_bends_are_told_as_finer():
+    coarse, fine = (run(bent(wavelength=length).frames(), transform="translation") for length in (120, 40))
+    assert fine.bend.wavelength < coarse.bend.wavelength / 1.5
+
+
+@SEEDS
+def test_frames_that_do_not_bend_keep_their_matrices_whatever_covers_and_lights_them(seed):
+    frames = bent(seed, bend=0, occluders=0.15, light=0.4, noise=0.04, transform="euclidean").frames()
+    result, flat = run(frames), run(frames, "none")
+    assert result.bend.kind == "none" and np.array_equal(result.field, flat.field)
+
+
+@SEEDS
+def test_bends_pass_under_occluders_and_do_not_fold(seed):
+    batch = bent(seed, frames=12, size=(112, 96), bend=2, wavelength=160, occluders=0.1, light=0.3)
+    fields = run(batch.frames()).field
+    assert np.median(field_errors(batch, fields)) < 0.15
+    assert min(determinants(*np.moveaxis(field, -1, 0)).min() for field in fields) > 0.5
+
+
+def test_a_thing_that_moves_is_not_followed():
+    frames = np.array(bent(bend=0, shift=0, frames=16).frames())
+    for index, frame in enumerate(frames):
+        frame[20:40, 20 + index // 2 : 40 + index // 2] = texture(9)[:20, :20]
+    fields = run(frames).field
+    assert np.abs(fields - fields.mean(axis=0)).max() < 0.3
+
+
+def test_the_mean_bend_is_zero_or_the_references_is():
+    batch = bent()
+    result = run(batch.frames(), transform="translation")
+    grid = np.dstack(np.indices((64, 80))[::-1])
+    assert np.abs((result.field + result.matrices[:, None, None, :2, 2]).mean(axis=0) - grid).max() < 0.02
+    fields = run(batch.frames(), transform="euclidean", reference=3).field
+    assert np.array_equal(fields[3], grid)
+    points = shown(batch, fields)
+    assert np.sqrt(np.square(points - points[3]).sum(axis=1).mean()) < 0.15
+
+
+@SEEDS
+def test_a_wild_bend_is_smoothed_until_it_can_be_undone(seed):
+    wild = np.random.default_rng(seed).normal(0, 2, (2, 9, 9)).astype(np.float32)
+    bend = Bend(wild, (100, 90), translation(10, 10), translation(-10, -10))
+    assert determinants(*field_of(np.eye(3), bend, (80, 70)).points).min() < 0
+    bend = Bend(unfolded(wild, bend.box), bend.box, bend.to_box, bend.from_box)
+    points = field_of(np.eye(3), bend, (80, 70)).points
+    assert determinants(*points).min() > 0
+    assert np.abs(landings(np.eye(3), bend, points) - np.indices((70, 80))[::-1]).mean() < 0.02
+
+
+@SEEDS
+@pytest.mark.parametrize("offset", [0, 0.6, -3.3])
+def test_the_line_offset_is_found_and_a_slanting_scene_has_none(offset, seed):
+    rng = np.random.default_rng(seed)
+    scene = ndimage.affine_transform(texture(seed).astype(float), [[1, 0], [1.5, 1]], mode="wrap")
+    scene[1::2] = ndimage.shift(scene[1::2], (0, offset), mode="nearest")
+    spectra = [row_spectra(rng.normal(scene, 20)[..., None], None) for _ in range(8)]
+    assert line_offset(spectra, 160) == pytest.approx(offset, abs=0.1)
+
+
+def test_a_line_offset_is_undone_between_rows_too_and_comes_back():
+    scene = texture().astype(np.float32)
+    scanned = scene.copy()
+    scanned[1::2] = np.roll(scene[1::2], 3, axis=1)
+    matrix, size = translation(0.3, 0.5), (160, 160)
+    bend = Bend(np.zeros((2, 1, 1), np.float32), (1, 1), np.eye(3), np.eye(3), 3.0)
+    aligned = resample(scanned[..., None], field_of(matrix, bend, size), size, "cubic")[0]
+    assert np.abs(aligned - resample(scene[..., None], matrix, size, "cubic")[0])[8:-8, 8:-8].max() < 0.5
+    back = resample(aligned, inverse_field(matrix, bend, size), size, "cubic")[0][..., 0]
+    assert np.abs(back - scanned)[8:-8, 8:-8].mean() < 1

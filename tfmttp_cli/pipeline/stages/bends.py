@@ -1,0 +1,157 @@
+"""The bends: fit a sample of the aligned frames jointly, and every other one to its model."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ...bend import Bend, BendFacts
+from ...errors import TfmttpError
+from ...files.bends import bend_arrays, bends_of
+from ...files.frames import Frame
+from ...files.store import Arrays
+from ...solver.bends.fitting import Bent, fit_bends, track_bends
+from ...solver.bends.lines import line_offset, row_spectra, with_lines_met
+from ...solver.bends.model import BendModel
+from ...solver.geometry.bends import bend_size, relative
+from ...solver.guides import Guide, make_guide
+from ...solver.motion.model import MotionModel
+from ...solver.running import evenly
+from ..execution.job import Finding, Job
+from ..execution.plan import Plan
+from ..execution.threads import Crew, Workers
+from .motion import MODEL, is_forgetful, used_pixels
+
+BEND_MODEL, BEND_REFERENCE = "bend-model", "bend-reference"
+"""The store's keys for what a saved model keeps."""
+_SAMPLE = "bent-sample"
+_LINE_FRAMES = 32
+
+
+@dataclass(frozen=True)
+class BendFit:
+    model: BendModel | None
+    """None if the frames do not bend."""
+    line_offset: float
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> BendFit:
+        return cls(
+            BendModel.from_arrays(arrays) if "box" in arrays else None, float(arrays["line_offset"][0])
+        )
+
+
+def find_bends(
+    job: Job, plan: Plan, workers: Workers, findings: Sequence[Finding], reference: Frame | None
+) -> tuple[list[Finding], BendFacts, bool]:
+    """The findings with their bends, what those are like, and whether their fit converged."""
+    good = [finding for finding in findings if finding.status == "ok"]
+    sample = [] if job.options.model else evenly(good, len(plan.motion_sample()))
+    if not job.options.model and _SAMPLE not in job.store:
+        if is_forgetful(job):
+            raise TfmttpError(
+                "--bend needs one scene that lasts through the batch, and distant frames of this one have "
+                "nothing in common. Leave out --bend, or align shorter stretches."
+            )
+        workers.run("Fitting bends", [partial(_fit, job, sample)], plan.bending(plan.aligning()))
+    fit = BendFit.from_arrays(job.store.get(BEND_MODEL))
+    found: dict[Frame, Finding] = {}
+    if fit.model:
+        others = [finding for finding in good if finding not in sample]
+        chunks = {f"bent-{index}": chunk for index, chunk in enumerate(plan.tracking_chunks(others))}
+        tasks = [partial(_track, job, key, chunk) for key, chunk in chunks.items() if key not in job.store]
+        workers.run("Following bends", tasks, plan.bending(plan.tracking()))
+        job.release()
+        for key, chunk in (chunks | ({_SAMPLE: sample} if sample else {})).items():
+            found |= _with_bends(chunk, job.store.get(key), fit.line_offset)
+    elif fit.line_offset:
+        straight = Bend(np.zeros((2, 1, 1), np.float32), (1, 1), np.eye(3), np.eye(3), fit.line_offset)
+        found = {finding.frame: replace(finding, bend=straight) for finding in good}
+    facts = _facts(fit, list(found.values()))
+    found = _seen_from(job, found, reference)
+    converged = not (sample and fit.model) or bool(job.store.get(_SAMPLE)["converged"][0])
+    return [found.get(finding.frame, finding) for finding in findings], facts, converged
+
+
+def _facts(fit: BendFit, findings: Sequence[Finding]) -> BendFacts:
+    if not (fit.model and findings):
+        return BendFacts("none", line_offset=fit.line_offset)
+    sizes = sorted(bend_size(each.matrix, each.bend, each.frame.size) for each in findings)
+    usual, model = sizes[len(sizes) // 2], fit.model
+    return BendFacts(
+        model.kind, usual, sizes[-1], model.wavelength(usual / 10), len(model.prior.modes), fit.line_offset
+    )
+
+
+def _seen_from(job: Job, found: dict[Frame, Finding], reference: Frame | None) -> dict[Frame, Finding]:
+    """The frames' mean bend is zero, unless a reference's is to be: this run's, or the saved model's."""
+    if not job.options.model:
+        own = found[reference].bend if reference in found else None
+        job.store.put(BEND_REFERENCE, bend_arrays([own] if own else []))
+    for anchor in bends_of(job.store.get(BEND_REFERENCE)):
+        found = {
+            frame: replace(finding, bend=finding.bend and relative(finding.bend, anchor))
+            for frame, finding in found.items()
+        }
+        if reference and not anchor.line_offset:  # so that it comes out untouched
+            found[reference] = replace(found[reference], bend=None)
+    return found
+
+
+def _with_bends(findings: Sequence[Finding], arrays: Arrays, offset: float) -> dict[Frame, Finding]:
+    rows = zip(
+        findings, bends_of(arrays), arrays["qualities"].tolist(), arrays["errors"].tolist(), strict=True
+    )
+    return {
+        finding.frame: replace(
+            finding, bend=replace(bend, line_offset=offset), quality=quality, uncertainty=error
+        )
+        for finding, bend, quality, error in rows
+    }
+
+
+def _arrays(bent: Bent) -> Arrays:
+    facts = {"qualities": bent.qualities, "errors": bent.errors, "converged": np.array([bent.converged])}
+    return bend_arrays(bent.bends) | facts
+
+
+def _fit(job: Job, sample: Sequence[Finding], crew: Crew) -> None:
+    motion = MotionModel.from_arrays(job.store.get(MODEL))
+    offset = _line_offset(job, sample, crew) if sample and job.options.bend != "smooth" else 0.0
+    fitted = None
+    if len(sample) > 1:
+        guides, matrices = _guides(job, sample, motion, offset, crew), np.array([f.matrix for f in sample])
+        fitted = fit_bends(guides, matrices, motion, job.options, crew.map, crew.report)
+    job.store.put(BEND_MODEL, (fitted[0].to_arrays() if fitted else {}) | {"line_offset": np.array([offset])})
+    job.store.put(_SAMPLE, _arrays(fitted[1]) if fitted else {})
+
+
+def _track(job: Job, key: str, findings: Sequence[Finding], crew: Crew) -> None:
+    motion, fit = job.shared(MODEL, MotionModel.from_arrays), job.shared(BEND_MODEL, BendFit.from_arrays)
+    assert fit.model is not None
+    guides, matrices = _guides(job, findings, motion, fit.line_offset, crew), [f.matrix for f in findings]
+    job.store.put(key, _arrays(track_bends(fit.model, guides, np.array(matrices), motion, job.options)))
+
+
+def _line_offset(job: Job, findings: Sequence[Finding], crew: Crew) -> float:
+    [(size, _)] = Counter(finding.frame.size for finding in findings).most_common(1)
+    if min(size) < 16:
+        return 0.0
+    frames = evenly([finding.frame for finding in findings if finding.frame.size == size], _LINE_FRAMES)
+    used = used_pixels(job, size)
+    spectra = crew.map(lambda frame: row_spectra(job.units.to_image(job.read(frame)), used), frames)
+    return line_offset(list(spectra), size[0])
+
+
+def _guides(
+    job: Job, findings: Sequence[Finding], motion: MotionModel, offset: float, crew: Crew
+) -> list[Guide]:
+    def guide(finding: Finding) -> Guide:
+        image = with_lines_met(job.units.to_image(job.read(finding.frame)), offset)
+        return make_guide(image, motion.shrink, job.options, used_pixels(job, finding.frame.size))
+
+    return list(crew.map(guide, findings))
