@@ -63,3 +63,14 @@ def test_a_stretch_that_the_model_lacks_is_held_by_its_neighbours(seed, monkeypa
     result = align(frames + random.normal(0, 0.01, (130, 80, 80)), outputs=())
     assert {frame.status for frame in result.frames} == {"ok"}
     assert np.abs(np.diff(result.matrices[:, :2, 2] - shifts, axis=0)).max() < 1.5
+
+
+def test_a_large_slow_thing_does_not_drag_a_still_camera_along(seed):
+    random = np.random.default_rng(seed)
+    frames = scenes.photograph(random, (120, 160), "coffee") + random.normal(0, 0.01, (40, 120, 160))
+    lorry = scenes.photograph(random, (70, 80), "gravel")
+    for index, frame in enumerate(frames):
+        frame[index : index + 70, 70:150] = lorry
+    result = align(frames, outputs=())
+    assert {frame.status for frame in result.frames} == {"ok"}
+    assert np.abs(result.matrices - np.eye(3)).max() < 0.5

@@ -33,8 +33,10 @@ def solve_poses(
         first, second = np.array(ranked).T
         relative = np.array([edges[pair].pose for pair in ranked])
         strength = np.array([edges[pair].evidence for pair in ranked])
+        # Things that move in the scene bias each match a little, and that adds up around a long loop.
+        allowed = tolerance * np.sqrt(np.maximum((second - first) / 2, 1))
         for _ in range(_ROUNDS):
-            misses = _misses(poses[first], poses[second], relative, size) / tolerance
+            misses = _misses(poses[first], poses[second], relative, size) / allowed
             weights = strength / strength.max() / (1 + misses**2) ** 2
             # Each miss, as a small transform of the common coordinates, is shared out over the frames.
             gaps = np.linalg.solve(poses[second], relative @ poses[first]) - np.eye(3)
@@ -43,7 +45,7 @@ def solve_poses(
             np.add.at(pulls, first, -weights[:, None, None] * gaps)
             change = np.linalg.solve(_laplacian(count, first, second, weights), pulls.reshape(count, 9))
             poses = nearest(poses + poses @ change.reshape(-1, 3, 3), dof, size)
-        closing = _misses(poses[first], poses[second], relative, size) < tolerance
+        closing = _misses(poses[first], poses[second], relative, size) < allowed
         # An edge on no loop is the only path between its ends, so its effective resistance is 1.
         inverse = np.linalg.inv(_laplacian(count, first, second, closing.astype(float)))
         resistance = inverse[first, first] + inverse[second, second] - 2 * inverse[first, second]

@@ -16,7 +16,7 @@ from .proposals import by_features, by_shift, by_turn, plausibility
 LEAST_EVIDENCE = 12.0
 """In nats. Unrelated pictures reach it in about one search of a thousand."""
 _PARAMETER_COST = 2.0  # nats: four times what fitting one gains from noise
-_CLEAR_GAIN = 1.3  # a turn or a zoom can gain up to this by following a scene's own change
+CLEAR_GAIN = 1.3  # a turn or a zoom can gain up to this by following a scene's own change
 _MOST_STEPS = 8
 _SETTLED = 0.2  # grid pixels
 _LONGEST_STEP = 2.0
@@ -115,7 +115,7 @@ class Pair:
                 best = better(best, self.at(pose))
         if best is match or (
             dof > 2
-            and best.evidence < _CLEAR_GAIN * match.evidence
+            and best.evidence < CLEAR_GAIN * match.evidence
             and self._departure(match.pose, self.hint)[1] < 1e-3
         ):
             return match
@@ -143,7 +143,7 @@ def widened(pairs: Sequence[Pair], matches: Sequence[Match], run: Run) -> list[M
     found, probes = list(matches), evenly(range(len(pairs)), _PROBES)
     for chosen in (probes, [index for index in range(len(pairs)) if index not in probes]):
         for index, match in zip(chosen, run(lambda index: pairs[index].wide(), chosen), strict=True):
-            if match.holds and match.evidence > found[index].evidence + LEAST_EVIDENCE / 2:
+            if match.holds and match.evidence > CLEAR_GAIN * found[index].evidence:
                 found[index] = match
         if all(found[index] is matches[index] for index in chosen):
             break

@@ -193,7 +193,7 @@ def _placed(
     return dict(
         zip(
             hints,
-            placer.place([frames[index] for index in hints], list(hints.values()), setting.run),
+            placer.place([frames[index] for index in hints], list(hints.values())),
             strict=True,
         )
     )

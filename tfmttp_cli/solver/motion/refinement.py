@@ -41,7 +41,8 @@ def stop_on(level: int, setting: Setting) -> Stop:
     most = setting.options.outer_iterations
     if level:
         return Stop(min(most, _COARSE_STEPS), _COARSE_PIXELS, setting.options.outer_tolerance)
-    return Stop(most, _FINE_PIXELS, setting.options.outer_tolerance)
+    # An evolving scene leaves its poses far more open, and they would creep for ever.
+    return Stop(most, _FINE_PIXELS * (4 if setting.evolving else 1), setting.options.outer_tolerance)
 
 
 def descend(

@@ -71,7 +71,11 @@ def find_start(frames: Sequence[Detail], given: np.ndarray, dof: int, run: Run) 
         poses, labels = solve()
     # Loops close for the wrong repeat of a pattern too, but such matches are weaker than the batch's best.
     strong = sorted(matches[i, i + 1].evidence for i in range(count - 1))[-1 - count // 8]
-    weak = [(i, j) for (i, j), each in matches.items() if j == i + 1 and each.evidence < strong / 2]
+    weak = [
+        (i, j)
+        for (i, j), each in matches.items()
+        if j == i + 1 and each.evidence < strong / 2 and not pair((i, j)).is_sure(each)
+    ]
     if loose := sorted({*apart([1, 2]), *weak * (dof > 2)}):
         match(loose)
         matches.update(

@@ -15,12 +15,13 @@ from ..paper.gauss_newton import Stop, gauss_newton
 from ..running import Run, blocks
 from .detail import Detail
 from .joint import JointStep, Setting, fitted_step
-from .matching import Match, Pair, better, widened
+from .matching import CLEAR_GAIN, Match, Pair, better, widened
 from .prepare import Pyramid
 from .subspace import Subspace
 from .verdicts import Standard
 
 _REPEATING = 0.45  # a sidelobe's height
+_FITTED_SIDELOBE = 1.5  # a fitted turn or zoom raises it by up to this
 _LEADING_SLICES = 3  # as many as a matt surface has under any light
 
 
@@ -106,49 +107,78 @@ class Placer:
             planes.append((near.grid, near.predict(near.regress(view, trust * near.seen))[0], near.seen))
         return Template.cut(planes[-1][0], planes)
 
-    def place(
-        self, frames: Sequence[Pyramid], hints: Sequence[Sequence[np.ndarray]], run: Run
-    ) -> list[Match]:
-        """Each frame's best match. A frame that matches as well as is usual at the first try gets no more."""
+    def place(self, frames: Sequence[Pyramid], hints: Sequence[Sequence[np.ndarray]]) -> list[Match]:
+        """Each frame's best match. Its `hints` start with the likeliest pose, and end with its neighbour's.
 
-        matches = list(run(lambda index: self._near(frames[index], hints[index]), range(len(frames))))
+        A frame that matches at the first try gets no more, and a later match must be clearly better.
+        """
+        run = self.setting.run
+        matches = list(run(lambda index: self._first(frames[index], hints[index]), range(len(frames))))
+        doubtful = [
+            index
+            for index, match in enumerate(matches)
+            if not self._stands(frames[index], match, hints[index][-1])
+        ]
+        found = dict(
+            zip(
+                doubtful,
+                run(lambda index: self._near(frames[index], hints[index], matches[index]), doubtful),
+                strict=True,
+            )
+        )
         for mosaic in self.mosaics if self.setting.options.search and self.dof > 2 else ():
-            doubtful = [index for index, match in enumerate(matches) if not self._is_usual(match)]
+            lost = [index for index, match in found.items() if not self._is_usual(match)]
             pairs = [
                 replace(mosaic.pair(frames[index], hints[index][-1], self.dof), enough=self.enough)
-                for index in doubtful
+                for index in lost
             ]
             # The bar is what the frame has on this one slice, where it now lies.
             before = [
-                pair.at(matches[index].pose @ mosaic.origin)
-                for index, pair in zip(doubtful, pairs, strict=True)
+                pair.at(found[index].pose @ mosaic.origin) for index, pair in zip(lost, pairs, strict=True)
             ]
-            for index, old, new in zip(doubtful, before, widened(pairs, before, run), strict=True):
+            for index, old, new in zip(lost, before, widened(pairs, before, run), strict=True):
                 if new is not old:
-                    matches[index] = better(
-                        matches[index], self._judged(frames[index], mosaic.in_model(new), hints[index][-1])
+                    found[index] = better(
+                        found[index], self._judged(frames[index], mosaic.in_model(new), hints[index][-1])
                     )
 
         def finished(index: int) -> Match:
-            match, hint = matches[index], hints[index][-1]
-            if self._is_usual(match):
-                return match
-            match = better(
-                match, *(self._descended(frames[index], pose, hint) for pose in (match.pose, hint))
-            )
-            repeats = max(each.detail.bands[0].sidelobe for each in self.mosaics) > _REPEATING
-            return replace(match, ambiguous=repeats and self.standard.is_weak(match))
+            match, first, hint = found[index], matches[index], hints[index][-1]
+            if not self._is_usual(match):
+                match = better(
+                    match, *(self._descended(frames[index], pose, hint) for pose in (match.pose, hint))
+                )
+            match = match if match.evidence > CLEAR_GAIN * first.evidence else first
+            return replace(match, ambiguous=self.standard.is_weak(match) and self._could_be_a_repeat(match))
 
-        return list(run(finished, range(len(frames))))
+        for index, match in zip(doubtful, list(run(finished, doubtful)), strict=True):
+            matches[index] = match
+        return matches
 
-    def _near(self, frame: Pyramid, hints: Sequence[np.ndarray]) -> Match:
+    def _first(self, frame: Pyramid, hints: Sequence[np.ndarray]) -> Match:
         found = self._on(self.mosaics[0], frame, hints[0])
-        if self._is_usual(found):
-            return found
-        found = self._judged(frame, found, hints[0])
+        return found if self._is_usual(found) else self._judged(frame, found, hints[0])
+
+    def _stands(self, frame: Pyramid, match: Match, hint: np.ndarray) -> bool:
+        """It is as good as is usual, or it is a partly hidden frame beside its neighbour."""
+        if self._is_usual(match):
+            return True
+        mosaic = self.mosaics[0]
+        sure = mosaic.pair(frame, hint, self.dof).is_sure(replace(match, pose=match.pose @ mosaic.origin))
+        return sure and not self._could_be_a_repeat(match)
+
+    def _could_be_a_repeat(self, match: Match) -> bool:
+        sidelobe = max(each.detail.bands[0].sidelobe for each in self.mosaics)
+        return (
+            sidelobe > _REPEATING
+            and match.correlation < _FITTED_SIDELOBE * sidelobe * self.standard.correlation
+        )
+
+    def _near(self, frame: Pyramid, hints: Sequence[np.ndarray], found: Match) -> Match:
+        """The best of `found` and the quick matches, from each hint, with the likeness and the mosaics."""
         for hint in hints:
-            several = len(self.mosaics) > 1
-            for template in [self.likeness(frame, hint)] * several + self.mosaics[hint is hints[0] :]:
+            likenesses = [self.likeness(frame, hint)] if len(self.mosaics) > 1 else []
+            for template in likenesses + (self.mosaics[1:] if hint is hints[0] else self.mosaics):
                 if self._is_usual(found):
                     return found
                 found = better(found, self._judged(frame, self._on(template, frame, hint), hint))

@@ -45,7 +45,7 @@ def track(
             model.standard,
             setting,
         )
-        matches = placer.place(frames, tried, map)
+        matches = placer.place(frames, tried)
 
     def finished(guide: Guide, frame: Pyramid, match: Match) -> Pose:
         judged, pose = dof and options.verdicts, match.pose[None]
