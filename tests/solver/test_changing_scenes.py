@@ -67,7 +67,7 @@ def test_a_stretch_that_the_model_lacks_is_held_by_its_neighbours(seed, monkeypa
 
 def test_a_large_slow_thing_does_not_drag_a_still_camera_along(seed):
     random = np.random.default_rng(seed)
-    frames = scenes.photograph(random, (120, 160), "coffee") + random.normal(0, 0.01, (40, 120, 160))
+    frames = scenes.photograph(random, (120, 160), "grass") + random.normal(0, 0.01, (40, 120, 160))
     lorry = scenes.photograph(random, (70, 80), "gravel")
     for index, frame in enumerate(frames):
         frame[index : index + 70, 70:150] = lorry

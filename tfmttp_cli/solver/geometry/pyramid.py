@@ -113,7 +113,7 @@ def warp_all(
     for layer, to_layer, frame, seen in zip(layers, maps, frames, trust, strict=True):
         sample(layer.trust, to_layer, grid.size, out=seen)
         if layer.precise and not extend and np.array_equal(to_layer[:, :2], _SHIFT):
-            _shift_precisely(layer.image, *to_layer[:2, 2].tolist(), frame)
+            _shift_precisely(layer.image, float(to_layer[0, 2]), float(to_layer[1, 2]), frame)
         elif layer.precise:
             sample(cv2.pyrUp(layer.image), _TWICE @ to_layer, grid.size, border=border, out=frame)
         else:

@@ -17,7 +17,7 @@ from ..geometry.pyramid import Grid, Layer, gradients, warp_all
 from .joint import ERROR_ENERGY, Setting, error_weights
 
 _LONGEST_STEP = 1.0  # grid pixels
-LEAST_SHARED = 0.05
+_LEAST_SHARED = 0.05
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,6 @@ class Links:
     pulls: np.ndarray
     """Jᵀr over each cell, (links, 8, cells)."""
     noise_variance: np.ndarray
-    shared: np.ndarray
-    """The share of its gradients' energy that both frames of a link have."""
     step: int
 
     @classmethod
@@ -38,8 +36,8 @@ class Links:
         parts = setting.run(
             lambda at: _link(layers[at : at + 2], poses[at : at + 2], setting), range(len(layers) - 1)
         )
-        normals, pulls, variance, shared = map(np.array, zip(*parts, strict=True))
-        return cls(normals, pulls, variance, shared, layers[0].step)
+        normals, pulls, variance = map(np.array, zip(*parts, strict=True))
+        return cls(normals, pulls, variance, layers[0].step)
 
     def votes(self, dof: int) -> np.ndarray:
         """Each cell's share of each link's step, (links, dof, cells)."""
@@ -58,9 +56,7 @@ def chained(links: np.ndarray) -> np.ndarray:
     return total - total.mean(axis=0)
 
 
-def _link(
-    pair: Sequence[Layer], poses: np.ndarray, setting: Setting
-) -> tuple[np.ndarray, np.ndarray, float, float]:
+def _link(pair: Sequence[Layer], poses: np.ndarray, setting: Setting) -> tuple[np.ndarray, np.ndarray, float]:
     step, size = pair[0].step, setting.size
     middle = project(np.linalg.inv(poses), centre(size)[None])[:, 0].mean(axis=0)
     left, top = np.rint((middle - centre(size)) / step).astype(int).tolist()
@@ -79,11 +75,6 @@ def _link(
         np.vdot(np.square(gradients(residual)).sum(axis=0), weight) / 4 / (np.vdot(energy, weight) + 1e-12)
     )
     flows = flows_on(grid, size)
-    normal = flows.normal(across, down, weight)[0] * max(1 - float(unshared), LEAST_SHARED)
+    normal = flows.normal(across, down, weight)[0] * max(1 - float(unshared), _LEAST_SHARED)
     normal += (3 * variance[0] + 1e-4 * normal[0, 0]) * np.eye(8)
-    return (
-        normal,
-        flows.cell_projections(across, down, residual * weight)[0].T,
-        float(variance[0]),
-        1 - float(unshared),
-    )
+    return (normal, flows.cell_projections(across, down, residual * weight)[0].T, float(variance[0]))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ..paper.gauss_newton import Descent, Stop, gauss_newton
 from .joint import JointStep, Setting, fitted_step
 from .neighbours import Links
 from .prepare import Pyramid, centred
+from .search import misclosure
 from .selection import simplest_between_neighbours, simplest_group
 from .subspace import Subspace
 from .uncertainty import Uncertainty, chain_uncertainty, uncertainty
@@ -89,6 +90,12 @@ def refine(
     del step
     report(last)
     poses, doubt = _steadied(frames, descent.poses, doubt, last, dof, setting)
+    if setting.evolving and dof and len(frames) > 1:
+        # The slices may have taken a drift for change: as much as neighbours allow, and distant frames.
+        layers = [frame.layers[last] for frame in frames]
+        drift = chain_uncertainty(Links.of(layers, poses, setting), layers, poses, dof, setting.size).whole
+        drift = np.minimum(drift, misclosure([frame.detail for frame in frames], poses))
+        doubt = replace(doubt, whole=np.maximum(doubt.whole, drift))
     return Refined(poses, dof, subspaces, doubt, qualities, descent, left)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..geometry.groups import centre, project
+from ..geometry.groups import centre, distance, project
 from ..impulses import median
 from ..running import Run, evenly
 from .detail import Detail
@@ -59,9 +59,10 @@ def find_start(frames: Sequence[Detail], given: np.ndarray, dof: int, run: Run) 
 
     match([(index, index + 1) for index in range(count - 1)])
     links = [matches[index, index + 1] for index in range(count - 1)]
-    best = sorted(link.correlation for link in links)[-1 - count // 8]
+    highest = sorted(link.correlation for link in links)[-1 - count // 8]
     clear = [
-        pair((at, at + 1)).is_sure(link) and link.correlation > _CLEAR * best for at, link in enumerate(links)
+        pair((at, at + 1)).is_sure(link) and link.correlation > _CLEAR * highest
+        for at, link in enumerate(links)
     ]
     # Short loops check the links that may be wrong, and long ones keep small errors from adding up.
     match([(i, j) for i, j in ladder(count) if j - i >= _LONG_LAG or not all(clear[i:j])])
@@ -124,9 +125,19 @@ def _persistence(frames: Sequence[Detail], poses: np.ndarray) -> float:
     return 0.0 if share < 0.4 and far[-2].evidence < LEAST_EVIDENCE / 2 else share
 
 
+def misclosure(frames: Sequence[Detail], poses: np.ndarray) -> float:
+    """How far the poses are from what distant frames say, in pixels; infinite if those cannot tell."""
+    lag, found = len(frames) // 2, 0.0
+    for first in evenly(range(len(frames) - lag), 3):
+        pair = Pair(frames[first], frames[first + lag], poses[first + lag] @ np.linalg.inv(poses[first]), 2)
+        if not pair.is_sure(match := pair.quick()):
+            return np.inf
+        found = max(found, float(distance(match.pose, pair.hint, pair.frame.size)))
+    return found
+
+
 def ladder(count: int) -> list[tuple[int, int]]:
     """Each frame with the next, every other with the next but one, and so on: 2n pairs, on triangles."""
     lags = [1 << power for power in range(count.bit_length())]
-    return [(first, first + lag) for lag in lags for first in range(0, count - lag, lag)] + [
-        (count - 3, count - 1)
-    ] * (count > 2)
+    pairs = {(first, first + lag) for lag in lags for first in range(0, count - lag, lag)}
+    return sorted(pairs | {(count - 1 - lag, count - 1) for lag in lags if lag < count})

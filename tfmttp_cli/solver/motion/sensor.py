@@ -147,8 +147,10 @@ def _outvoted(
     # In noise, one pair's vote scatters by a half, and each pair votes twice.
     fixed = (votes > np.maximum(0.3, 2.1 / np.sqrt(voters))) | (steady & (votes > 0.1))
     for_motion = median(np.array([-np.sign(ballot[~fixed]).sum() for ballot in ballots]))
-    # Pooling about doubles the area of lines and specks.
-    return fixed if for_motion > max(0.05 * fixed.size, np.count_nonzero(fixed) / 3) else np.zeros_like(fixed)
+    # Pooling about trebles the area of lines and specks, but not that of a background.
+    broad = cv2.erode(fixed.view(np.uint8), np.ones((min(fixed.shape) // 6,) * 2, np.uint8), borderValue=0)
+    against = max(0.05 * fixed.size, np.count_nonzero(fixed) / 3, np.count_nonzero(broad))
+    return fixed if for_motion > against else np.zeros_like(fixed)
 
 
 def _enlarged(mask: np.ndarray, level: int, shape: tuple[int, ...]) -> np.ndarray | None:

@@ -20,7 +20,7 @@ from .prepare import Pyramid
 from .subspace import Subspace
 from .verdicts import Standard
 
-_REPEATING = 0.45  # a sidelobe's height
+_REPEATING = 0.33  # a sidelobe's height
 _FITTED_SIDELOBE = 1.5  # a fitted turn or zoom raises it by up to this
 _LEADING_SLICES = 3  # as many as a matt surface has under any light
 

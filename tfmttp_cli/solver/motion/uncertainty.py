@@ -13,7 +13,7 @@ from ..geometry.pyramid import Layer, gradients
 from ..impulses import median
 from ..running import evenly
 from .joint import GRAIN, JointStep
-from .neighbours import LEAST_SHARED, Links, chained
+from .neighbours import Links, chained
 
 _GIVE = 2.5  # the slices and the weights give way too, so shared motion is this much softer than the springs
 _LINK_GIVE = 1.5  # between two frames, only the weights do
@@ -54,10 +54,8 @@ def uncertainty(step: JointStep, poses: np.ndarray, dof: int) -> Uncertainty:
     left = np.maximum(square(votes.sum(axis=2, keepdims=True)) - 3 * square(votes), 0)
     left += (_RESAMPLING if dof > 2 else _SHIFT_RESAMPLING) ** 2
     own, whole = (np.sqrt(each / (1 - share) ** 2 + left) * step.grid.step for each in (own, whole))
-    if step.learning and step.setting.evolving and count > 1:
-        links = Links.of(step.layers, poses, step.setting)
-        drift = chain_uncertainty(links, step.layers, poses, dof, step.size).whole
-        whole = np.maximum(whole, np.minimum(drift, _misclosure(step, poses)))
+    if step.setting.evolving:  # what the weights set aside as change pulls on the frame all the same
+        own, whole = _GIVE * own, np.maximum(whole, _GIVE * own)
     return Uncertainty(own, whole)
 
 
@@ -69,20 +67,6 @@ def chain_uncertainty(
     between = np.pad(_mean_square(metric[1:], votes), 1, "edge") + _SHIFT_RESAMPLING**2
     own = np.minimum(between[1:], between[:-1]) / 2
     return Uncertainty(np.sqrt(own), np.sqrt(np.maximum(_mean_square(metric, chained(votes)), own)))
-
-
-def _misclosure(step: JointStep, poses: np.ndarray) -> float:
-    """How far distant frames are from matching: a bound on the drift, if they share enough to tell."""
-    lag, squares = len(poses) // 2, []
-    for first in evenly(range(len(poses) - lag), 3):
-        link = Links.of(
-            [step.layers[first], step.layers[first + lag]], poses[[first, first + lag]], step.setting
-        )
-        if link.shared[0] < 2 * LEAST_SHARED:
-            return np.inf
-        votes = link.votes(2)[0]
-        squares.append(np.square(votes.sum(axis=1)).sum() + np.square(votes).sum())
-    return _LINK_GIVE * step.grid.step * max(squares) ** 0.5
 
 
 def _mean_square(metric: np.ndarray, votes: np.ndarray) -> np.ndarray:
