@@ -130,9 +130,11 @@ def apply(
     """
     if isinstance(transforms, Result):
         records, output_size, options = transforms.frames, transforms.output_size, transforms.options
+        kernel = options.interpolation
     else:
         saved = read_transforms(Path(transforms))
         records, output_size = tuple(saved.images), saved.output_size
+        kernel = saved.kernel
         options = Options(
             interpolation=saved.interpolation,
             fill=saved.fill,
@@ -156,7 +158,7 @@ def apply(
             move.frame,
             move.marked(pictures[move.frame], missing),
             move.warp(),
-            options.interpolation,
+            options.interpolation if interpolation else kernel,
             options.fill,
         )
     return sink.array[..., 0] if flat else sink.array

@@ -76,6 +76,16 @@ class Transforms:
     """What --bend found."""
     bending_left: float | None = None
     """Without --bend: how far the frames clearly bend, in pixels."""
+    tool_version: str = __version__
+
+    @property
+    def kernel(self) -> str:
+        """The resampling that repeats the run's `aligned`. Version 0.1 used OpenCV's cubic for shifts too."""
+        return (
+            "opencv-cubic"
+            if (self.interpolation, self.tool_version[:4]) == ("cubic", "0.1.")
+            else self.interpolation
+        )
 
 
 def write_transforms(path: Path, transforms: Transforms) -> None:
@@ -242,6 +252,7 @@ def _transforms(document: Any, bends_path: Path) -> Transforms:
         interpolation=interpolation,
         fill=float(_numbers(document, "fill", (), 0)),
         split=None if split is None else _split(split),
+        tool_version=str(document.get("tool_version")),
         missing=_optional_number(document, "missing"),
         bend=None if bend is None else _bend_facts(bend),
         bending_left=_optional_number(document, "bending_left"),

@@ -83,7 +83,7 @@ def apply_files(
     pairs = _readable(batch.frames, matcher(batch.frames, saved.images))
     moves = plan_moves(pairs, saved.output_size, inverse, rescale)
     frames = [move.frame for move in moves]
-    interpolation, fill = interpolation or saved.interpolation, saved.fill if fill is None else fill
+    interpolation, fill = interpolation or saved.kernel, saved.fill if fill is None else fill
     check_fill(frames, fill)
 
     with OutputFolder(out, (*batch.paths, file_of(source)), overwrite) as folder, single_threaded_libraries():

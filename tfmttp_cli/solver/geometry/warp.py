@@ -13,10 +13,13 @@ _FLAGS = {
     "nearest": cv2.INTER_NEAREST,
     "linear": cv2.INTER_LINEAR,
     "cubic": cv2.INTER_CUBIC,
+    "opencv-cubic": cv2.INTER_CUBIC,
     "lanczos": cv2.INTER_LANCZOS4,
 }
 LONGEST_SIDE = 32000  # OpenCV refuses 32767
 _EXACT_CHANNELS = (1, 3, 4)  # with others, OpenCV rounds positions to 1/32 px
+# The kernel's cubics for distances from 0, 1 and 2 pixels.
+_KEYS = np.array([[16, -28, 0, 12], [-7, 36, -59, 30], [1, -8, 21, -18]]) / 12
 
 
 @dataclass(frozen=True)
@@ -91,10 +94,29 @@ def sample_channels(
     image: np.ndarray, pose: np.ndarray | Field, size: Size, interpolation: str
 ) -> np.ndarray:
     """`sample` for (height, width, channels), with the edge pixels repeated outside."""
+    if interpolation == "cubic" and not isinstance(pose, Field) and np.array_equal(pose[:, :2], np.eye(3, 2)):
+        return _shifted(image, pose[:2, 2] / pose[2, 2], size)
     whole = image.shape[2] in _EXACT_CHANNELS
     parts = [image] if whole else [np.ascontiguousarray(plane) for plane in np.moveaxis(image, 2, 0)]
     warped = [np.atleast_3d(sample(part, pose, size, interpolation, cv2.BORDER_REPLICATE)) for part in parts]
     return warped[0] if whole else np.concatenate(warped, axis=2)
+
+
+def _shifted(image: np.ndarray, shift: np.ndarray, size: Size) -> np.ndarray:
+    """By Keys's six-point cubic. OpenCV's would move smooth content by 0.297 px for a shift of 0.25."""
+    whole = np.floor(shift)
+    gaps = np.abs(np.arange(-2, 4) - (shift - whole)[:, None])
+    across, down = (np.polyval(_KEYS[np.minimum(each, 2).astype(int)].T, each) for each in gaps)
+    starts = whole.astype(int) - 2
+    columns, rows = (np.arange(start, start + side + 5) for start, side in zip(starts, size, strict=True))
+    window = image.take(rows, axis=0, mode="clip")
+    left, right = np.clip([-columns[0], columns[-1] + 1 - image.shape[1]], 0, len(columns) - 1).tolist()
+    first = min(max(int(columns[0]), 0), image.shape[1] - 1)
+    window = cv2.copyMakeBorder(
+        window[:, first : first + len(columns) - left - right], 0, 0, left, right, cv2.BORDER_REPLICATE
+    )
+    moved = cv2.sepFilter2D(window, -1, across, down, anchor=(0, 0))
+    return np.ascontiguousarray(np.atleast_3d(moved)[: size[1], : size[0]])
 
 
 def replaced(image: np.ndarray, where: np.ndarray, other: np.ndarray) -> np.ndarray:
