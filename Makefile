@@ -8,7 +8,7 @@ FLOOR_TESTS = tests/files tests/options tests/commands/test_surroundings.py --ig
 	tests/pipeline/test_long_runs.py::test_a_cluster_gives_the_local_result_though_a_worker_is_killed
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: demo test floors lint bench reproduce picture
+.PHONY: demo test floors lint bench gauntlet reproduce picture
 
 demo: $(VENV)/has-base
 	$(BIN)/tfmttp align sample_data/frames --out out/demo --overwrite
@@ -32,6 +32,10 @@ lint: $(VENV)/has-dev
 # make bench ARGS=--help lists the cases, peers and parts.
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# Random hard batches, to count wrong results that are called ok. About ten minutes.
+gauntlet: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks.gauntlet $(ARGS)
 
 # FULL=1 runs the paper's whole grid. DATA=folder runs it on your own images.
 reproduce: $(VENV)/has-dev

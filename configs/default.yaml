@@ -143,7 +143,7 @@ smoothing: true
 # Find impulses on the sensor's grid, before any warp. Takes true or false.
 impulse_filter: true
 
-# Keep hot pixels and dust from pinning the alignment. Takes true or false.
+# Keep hot pixels, dust, captions and bands from steering. Takes true or false.
 sensor_defects: true
 
 # Solve for a frame's motion and its light together. Takes true or false. Only for tfm-ttp.

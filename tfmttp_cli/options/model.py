@@ -100,7 +100,7 @@ class AdditionOptions:
     search: bool = key(True, Switch(), "Look for large motion by correlation and by features.")
     smoothing: bool = key(True, Switch(), "Blur the frames slightly before measuring their motion.")
     impulse_filter: bool = key(True, Switch(), "Find impulses on the sensor's grid, before any warp.")
-    sensor_defects: bool = key(True, Switch(), "Keep hot pixels and dust from pinning the alignment.")
+    sensor_defects: bool = key(True, Switch(), "Keep hot pixels, dust, captions and bands from steering.")
     joint_step: bool = key(True, Switch(), "Solve for a frame's motion and its light together.", _OURS)
     pooling: bool = key(True, Switch(), "Treat errors as patches, not as lone pixels.", _OURS)
     refit: bool = key(True, Switch(), "Undo the shrinkage of L and S before writing them.", _OURS)
