@@ -9,7 +9,7 @@ import numpy as np
 
 from ..bends.left_over import bending_left
 from ..geometry.groups import middle_pose, nearest
-from ..geometry.pyramid import Grid
+from ..geometry.pyramid import SEARCH_AREA, Grid
 from ..guides import LARGEST_CANVAS
 from ..impulses import median
 from ..paper.gauss_newton import Descent, Stop, gauss_newton
@@ -130,11 +130,10 @@ def _steadied(
     frames: Sequence[Pyramid], poses: np.ndarray, doubt: Uncertainty, level: int, dof: int, setting: Setting
 ) -> tuple[np.ndarray, Uncertainty]:
     """Where noise or blur has taken a level's detail, its poses are averaged with the coarser level's."""
-    if (
-        doubt.own.max() < _UNSURE * frames[0].layers[level].step
-        or level + 1 == len(frames[0].layers)
-        or not dof
-    ):
+    layers = frames[0].layers[level:]
+    # On fewer pixels than the search's coarser band, a level's errors are no longer only noise.
+    exhausted = len(layers) == 1 or layers[1].image.size < SEARCH_AREA / 4
+    if exhausted or not dof or doubt.own.max() < _UNSURE * layers[0].step:
         return poses, doubt
     step, descent = descend(frames, poses, level + 1, dof, setting)
     other = uncertainty(step, descent.poses, dof)
