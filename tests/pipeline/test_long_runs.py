@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 import tifffile
 
+from tests.support.bending import bent
 from tests.support.runs import (
     COMMAND,
     align,
@@ -200,6 +201,15 @@ def test_a_cluster_that_loses_its_last_worker_says_so_and_keeps_the_work(long_ru
         assert "no workers left. Start some, and add --resume" in run.communicate(timeout=120)[1]
     assert "Aligning" not in align(stack, out, *KEYS, "--resume", "--verbose").stderr
     assert contents(out) == expected
+
+
+def test_a_cluster_gives_the_local_bends(small_pieces, tmp_path, out):
+    tifffile.imwrite(stack := tmp_path / "stack.tif", np.array(bent().frames()))
+    keys = "--bend", "auto", "--outputs", "aligned,field"
+    align(stack, tmp_path / "local", *keys)
+    with cluster_of(1, tmp_path) as (address, _):
+        assert "They bent" in align(stack, out, *keys, "--scheduler", address).stderr
+    assert contents(out) == contents(tmp_path / "local")
 
 
 def test_a_task_s_error_on_a_worker_is_the_run_s_message(frames, tmp_path, out):

@@ -65,6 +65,10 @@ class Basis:
         means = cv2.resize(image, self.cells, interpolation=cv2.INTER_AREA)
         return means * np.float32(image.size / means.size)
 
+    def thinned(self, image: np.ndarray) -> np.ndarray:
+        """One pixel of each cell."""
+        return cv2.resize(image, self.cells, interpolation=cv2.INTER_NEAREST)
+
     def on_cells(self, coefficients: np.ndarray) -> np.ndarray:
         return self.cell_rows @ _times(coefficients, self.cell_columns.T)
 

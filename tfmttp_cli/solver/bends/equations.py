@@ -30,16 +30,11 @@ class Linearised:
     matrix_pull: np.ndarray
     """(n, dof)."""
     cover: np.ndarray
-    """(n, cells down, cells across): how much of each cell the frame shows."""
+    """(n, cells down, cells across): how much of each cell the frame shows, errors aside."""
 
     def information(self, basis: Basis) -> np.ndarray:
         """The diagonal of JᵀWJ, shaped like `pull`."""
         return np.square(basis.cell_rows).T @ self.tensor[:, ::2] @ np.square(basis.cell_columns)
-
-    def root_mean_square(self, fields: np.ndarray) -> np.ndarray:
-        """Of a field on the cells for each frame, over what the frame shows."""
-        squares = np.einsum("nchw,nchw,nhw->n", fields, fields, self.cover)
-        return np.sqrt(squares / (self.cover.sum(axis=(1, 2)) + 1e-9))
 
 
 class Equations:
@@ -95,8 +90,8 @@ class Equations:
             shape
         )
 
-    def errors(self, rng: np.random.Generator) -> np.ndarray:
-        """The RMS over each frame of a draw from the posterior, in pixels."""
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """For each frame, an error of its field on the cells, drawn from the posterior."""
         xx, xy, yy = np.moveaxis(self._frames.tensor, 1, 0)
         first, second = rng.standard_normal((2, *xx.shape[1:]), np.float32)
         root = np.sqrt(xx) + np.float32(1e-12)
@@ -104,8 +99,7 @@ class Equations:
             [root * first, xy / root * first + np.sqrt(np.abs(yy - (xy / root) ** 2)) * second], 1
         )
         pull = self._transposed(noise)
-        draw = self._fields(self._inverse(pull + rng.standard_normal(pull.shape[1], np.float32)))
-        return self._frames.root_mean_square(draw)
+        return self._fields(self._inverse(pull + rng.standard_normal(pull.shape[1], np.float32)))
 
     def _fields(self, unknowns: np.ndarray) -> np.ndarray:
         own = unknowns[:, : self._own].reshape(-1, *self._deviations.shape) * self._deviations

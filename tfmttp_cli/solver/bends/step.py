@@ -24,6 +24,7 @@ _NOISE_MARGIN = 1.5
 _TINY = np.float32(1e-10)
 _UNFITTED = 0.15  # pixels by which aliasing and unfitted waves misplace an edge
 _PATCH = 15  # grid pixels: as large as the holes that the weights leave in an occluder
+_DRAWS = 3  # what lies under one occluder has few ways to be wrong, so one draw would be a gamble
 _PROBED_GROUPS = 3
 _LEAST_CELLS = 2000  # as which a small frame counts, so that groups stay short enough to share out
 
@@ -53,6 +54,7 @@ class BendStep(JointStep):
         """Each frame's deviation, in those of the prior. Its equations are in that unit."""
         grid = subspace.grid if subspace else Grid.around(layers, poses)
         self.basis, self._points = Basis(box, grid, counts), moved(grid.to_model, pixel_grid(grid.size))
+        self._seen = np.empty((len(layers), *self.basis.cells[::-1]), np.float32)
         super().__init__(layers, poses, setting, subspace)
         self._groups = blocks(len(layers), 4 * max(self.basis.cells[0] * self.basis.cells[1], _LEAST_CELLS))
         self._frames: list[Linearised] = []
@@ -69,6 +71,7 @@ class BendStep(JointStep):
                 cv2.remap(cv2.pyrUp(layer.image), 2 * x, 2 * y, cv2.INTER_LINEAR, frame)
             else:
                 cv2.remap(layer.image, x, y, cv2.INTER_LINEAR, frame)
+        self._seen[block] = [self.basis.thinned(seen) for seen in trust]
         return frames, trust
 
     def step(self, poses: np.ndarray, dof: int) -> Step:
@@ -97,27 +100,29 @@ class BendStep(JointStep):
         bends = np.array(list(run(lambda bend: unfolded(bend, self.box.size), bends)))
         lengths = np.concatenate(
             [
-                frames.root_mean_square(
+                _root_mean_square(
                     self.basis.on_cells(bends[group] - self.bends[group])
-                    + np.tensordot(delta[group], self._flows, 1)
+                    + np.tensordot(delta[group], self._flows, 1),
+                    frames.cover,
                 )
                 for group, frames in zip(self._groups, self._frames, strict=True)
             ]
         )
         self.bends, step = bends, self.grid.step
         # Where nothing bends, the matrices were right already.
-        spread = self._errors(0).mean() / step if self.prior.power.any() else np.inf
+        spread = self._errors(0, self._frames[0].cover, 1).mean() / step if self.prior.power.any() else np.inf
         return Step(delta.astype(float) / step, float(self.noise_variance.mean()), spread, lengths / step)
 
     def errors(self) -> np.ndarray:
-        """The RMS error to expect of each frame's field, in pixels, as of the last step."""
-        return np.concatenate(list(self.setting.run(self._errors, range(len(self._groups)))))
+        """The RMS error to expect of each frame's field, hidden places included, as of the last step."""
+        groups = enumerate(self._groups)
+        each = self.setting.run(lambda pair: self._errors(pair[0], self._seen[pair[1]], _DRAWS), groups)
+        return np.concatenate(list(each))
 
-    def _errors(self, at: int) -> np.ndarray:
-        return (
-            self._equations(at).errors(np.random.default_rng(0))
-            * self._solved_scales[self._groups[at]].ravel()
-        )
+    def _errors(self, at: int, cover: np.ndarray, draws: int) -> np.ndarray:
+        equations, rng = self._equations(at), np.random.default_rng(0)
+        squares = [_root_mean_square(equations.draw(rng), cover) ** 2 for _ in range(draws)]
+        return np.sqrt(np.mean(squares, axis=0)) * self._solved_scales[self._groups[at]].ravel()
 
     def _equations(self, at: int) -> Equations:
         return Equations(self._frames[at], self.basis, self._variances, self.prior.modes, self._flows)
@@ -149,7 +154,7 @@ class BendStep(JointStep):
                     tensor * (unit * unit / noise),
                     pulls @ basis.columns * (-unit / noise),
                     matrix_pull * (-unit / noise),
-                    cv2.resize(weight, basis.cells, interpolation=cv2.INTER_NEAREST),
+                    basis.thinned(weight),
                 )
             )
         return Linearised(*map(np.array, zip(*parts, strict=True)))
@@ -175,3 +180,8 @@ class BendStep(JointStep):
         self.prior = Prior(
             variances, learnt_modes(bends, np.maximum(variances, self._variances), information)
         )
+
+
+def _root_mean_square(fields: np.ndarray, cover: np.ndarray) -> np.ndarray:
+    """Of a field on the cells for each frame."""
+    return np.sqrt(np.einsum("nchw,nchw,nhw->n", fields, fields, cover) / (cover.sum(axis=(1, 2)) + 1e-9))
