@@ -60,6 +60,7 @@ def find_bends(
         workers.run("Fitting bends", [partial(_fit, job, sample)], plan.bending(plan.aligning()))
     fit = BendFit.from_arrays(job.store.get(BEND_MODEL))
     found: dict[Frame, Finding] = {}
+    converged = True
     if fit.model:
         others = [finding for finding in good if finding not in sample]
         chunks = {f"bent-{index}": chunk for index, chunk in enumerate(plan.tracking_chunks(others))}
@@ -67,13 +68,14 @@ def find_bends(
         workers.run("Following bends", tasks, plan.bending(plan.tracking()))
         job.release()
         for key, chunk in (chunks | ({_SAMPLE: sample} if sample else {})).items():
-            found |= _with_bends(chunk, job.store.get(key), fit.line_offset)
+            arrays = job.store.get(key)
+            found |= _with_bends(chunk, arrays, fit.line_offset)
+            converged &= bool(arrays["converged"][0])
     elif fit.line_offset:
         straight = Bend(np.zeros((2, 1, 1), np.float32), (1, 1), np.eye(3), np.eye(3), fit.line_offset)
         found = {finding.frame: replace(finding, bend=straight) for finding in good}
     facts = _facts(fit, list(found.values()))
     found = _seen_from(job, found, reference)
-    converged = not (sample and fit.model) or bool(job.store.get(_SAMPLE)["converged"][0])
     return [found.get(finding.frame, finding) for finding in findings], facts, converged
 
 
