@@ -100,6 +100,7 @@ def test_a_line_offset_is_undone_between_rows_too_and_comes_back():
     matrix, size = translation(0.3, 0.5), (160, 160)
     bend = Bend(np.zeros((2, 1, 1), np.float32), (1, 1), np.eye(3), np.eye(3), 3.0)
     aligned = resample(scanned[..., None], field_of(matrix, bend, size), size, "cubic")[0]
-    assert np.abs(aligned - resample(scene[..., None], matrix, size, "cubic")[0])[8:-8, 8:-8].max() < 0.5
+    expected = resample(scene[..., None], field_of(matrix, None, size), size, "cubic")[0]
+    assert np.abs(aligned - expected)[8:-8, 8:-8].max() < 0.5
     back = resample(aligned, inverse_field(matrix, bend, size), size, "cubic")[0][..., 0]
     assert np.abs(back - scanned)[8:-8, 8:-8].mean() < 1

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 
@@ -32,7 +33,11 @@ class Canvas:
         return whole + 0.0 if np.abs(matrix - whole).max() < 1e-9 else matrix
 
     def framed(
-        self, extent: str, poses: Sequence[np.ndarray], sizes: Sequence[Size], bends: Sequence[Bend | None]
+        self,
+        extent: str,
+        poses: Sequence[np.ndarray],
+        sizes: Sequence[Size],
+        bends: Sequence[Bend | None] = (),
     ) -> Canvas:
         """The same grid, cut or grown by whole pixels to the `extent` of the given frames."""
         if extent == "input":
@@ -40,7 +45,7 @@ class Canvas:
         outlines = np.array(
             [
                 project(self.place(pose), _outline(size) + _bent_edges(pose, bend, size, extent == "union"))
-                for pose, size, bend in zip(poses, sizes, bends, strict=True)
+                for pose, size, bend in zip_longest(poses, sizes, bends)
             ]
         )
         left, top, right, bottom = _union(outlines) if extent == "union" else _common(outlines)
