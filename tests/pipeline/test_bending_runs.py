@@ -165,3 +165,8 @@ def test_score_measures_the_bends_that_synth_plants(tmp_path):
     truth, flat, corrected = map(score, (batch / "truth", tmp_path / "none", tmp_path / "auto"))
     assert max(truth) < 0.01 and flat[0] > 0.5
     assert corrected[0] < 0.25 and corrected[1] < flat[1] / 2
+
+
+def test_a_stored_model_still_bends_later_frames(home, out):
+    align(home / "frames", out, "--model", FIXTURES / "model-v2-bends.npz", "--outputs", "field,denoised")
+    assert field_errors(BATCH, fields_of(out)).max() < 0.15
