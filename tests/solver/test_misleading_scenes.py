@@ -6,7 +6,8 @@ import pytest
 from scipy import ndimage
 from skimage import data
 
-from tests.support.planted import behind_bold_patches, make, moves, worst
+from benchmarks.gauntlet import scenes
+from tests.support.planted import behind_bold_patches, judged, make, moves, worst
 from tests.support.runs import matrices_of, tfmttp, write_frames
 from tfmttp_cli.solver.geometry.groups import foreshortening
 
@@ -52,3 +53,8 @@ def test_foreshortening_compares_the_corners():
     found = foreshortening(np.array([np.eye(3), road, horizon]), (101, 101))
     assert found[:2] == pytest.approx([1, 2])
     assert found[2] > 1e6
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3, 4])
+def test_frames_under_opposite_lights_do_not_settle_one_bump_apart(seed):
+    assert judged(seed, scene=scenes.relief, count=22, size=(150, 140), noise=0.4)[1].max() < 0.15

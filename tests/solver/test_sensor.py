@@ -72,3 +72,19 @@ def test_margins_steer_if_nothing_is_missing(seed):
         np.diff(align(frames, outputs=(), missing="none").matrices[:, :2, 2], axis=0), [1, -1], atol=0.2
     )
     assert np.abs(align(frames, outputs=()).matrices - np.eye(3)).max() < 1
+
+
+@SEEDS
+def test_lines_of_text_are_not_taken_for_bands(seed):
+    def page(random, shape, count):
+        return [scenes.photograph(random, shape, "page")] * count
+
+    assert (
+        judged(seed, scene=page, count=12, transform="euclidean", shift=0.8, turn=0.5, noise=0.08)[1].max()
+        < 0.03
+    )
+
+
+@SEEDS
+def test_a_still_sun_is_not_taken_for_the_sensor_in_an_eclipse(seed):
+    assert judged(seed, scene=scenes.eclipse, count=19, size=(124, 133), shift=0, noise=0.14)[1].max() < 0.3

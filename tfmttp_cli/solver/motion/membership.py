@@ -202,7 +202,8 @@ def _placed(
 def _suspect(matches: Sequence[Match], fitted: JointStep, standard: Standard) -> np.ndarray:
     """The members that may be held by an occluder or by the wrong repeat of a pattern.
 
-    They fall clearly short of the others, or a tenth of them lies in slices that only a few frames share.
+    They fall clearly short of the others, or a tenth of them lies in slices that only a few frames share,
+    or they hold only each other.
     """
     correlation = np.array([match.correlation for match in matches])
     scatter = median(np.abs(correlation - standard.correlation))
@@ -213,6 +214,8 @@ def _suspect(matches: Sequence[Match], fitted: JointStep, standard: Standard) ->
         squares * np.square(fitted.subspace.rows).sum(axis=1),
     )
     apart = (leverage > 1.8 * median(leverage)) & (energies[:, 0] < 0.9 * energies.sum(axis=1))
+    if len(fitted.subspace.slices) > 1 and not fitted.setting.evolving:
+        apart |= fitted.coupling().loose()
     return short | apart | [not standard.admits(match) for match in matches]
 
 

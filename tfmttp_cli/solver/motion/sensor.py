@@ -92,8 +92,12 @@ def find_sensor(guides: Sequence[Guide], setting: Setting) -> Sensor:
 
     # Bands of the scene itself cancel between frames that are aligned.
     left_over = [_difference(raw[i], raw[j], moves.get((i, j), np.eye(3))) for i, j in pairs]
+    left_over = [(image, trust * ~steady) for image, trust in left_over]
+    whole = [(each.image, each.trust * ~steady) for each in raw.values()]
     bands = tuple(
-        axis for axis in bands if _banded([(image, trust * ~steady) for image, trust in left_over], axis)
+        axis
+        for axis in bands
+        if _banded(left_over, axis) and _band_energy(left_over, axis) > _band_energy(whole, axis) / 3
     )
     moves |= {(second, first): np.linalg.inv(pose) for (first, second), pose in moves.items()}
     return Sensor(_enlarged(_outvoted(pictures, moves, steady), level, shape), bands)
@@ -147,9 +151,12 @@ def _outvoted(
     # In noise, one pair's vote scatters by a half, and each pair votes twice.
     fixed = (votes > np.maximum(0.3, 2.1 / np.sqrt(voters))) | (steady & (votes > 0.1))
     for_motion = median(np.array([-np.sign(ballot[~fixed]).sum() for ballot in ballots]))
-    # Pooling about trebles the area of lines and specks, but not that of a background.
+    # Captions and field stops lie near the edge. What is still and central, or broad, may well be the scene.
+    central = np.count_nonzero(fixed[tuple(slice(side // 6, -(side // 6)) for side in fixed.shape)])
     broad = cv2.erode(fixed.view(np.uint8), np.ones((min(fixed.shape) // 6,) * 2, np.uint8), borderValue=0)
-    against = max(0.05 * fixed.size, np.count_nonzero(fixed) / 3, np.count_nonzero(broad))
+    against = max(
+        0.05 * fixed.size, central + (np.count_nonzero(fixed) - central) / 4, np.count_nonzero(broad)
+    )
     return fixed if for_motion > against else np.zeros_like(fixed)
 
 
@@ -182,14 +189,24 @@ def _banded(images: Sequence[tuple[np.ndarray, np.ndarray]], axis: int) -> bool:
     return median(np.array([likeness(*each) for each in images])) > _BAND_LIKENESS
 
 
+def _band_energy(images: Sequence[tuple[np.ndarray, np.ndarray]], axis: int) -> float:
+    means = ((image * trust).sum(axis=axis) / (trust.sum(axis=axis) + 1) for image, trust in images)
+    return median(np.array([np.square(each).mean() for each in means]))
+
+
 def _levelled(grey: np.ndarray, trust: np.ndarray | None) -> np.ndarray:
     """Less each row's own level: the mean of its pixels' departures from their columns, outliers clipped."""
     weight = np.ones_like(grey) if trust is None else trust
-    side = 2 * (len(grey) // 8) + 1
-    smooth = cv2.blur(grey * weight, (1, side)) / (cv2.blur(weight, (1, side)) + np.float32(1e-3))
-    departure, totals = grey - smooth, weight.sum(axis=1, keepdims=True) + np.float32(1e-3)
-    levels = (departure * weight).sum(axis=1, keepdims=True) / totals
-    for _ in range(2):
-        reach = 3 * median(thinned(np.abs(departure - levels)))
-        levels += (np.clip(departure - levels, -reach, reach) * weight).sum(axis=1, keepdims=True) / totals
-    return grey - levels
+    column = 1, 2 * (len(grey) // 8) + 1
+    cover, totals = (
+        cv2.blur(weight, column) + np.float32(1e-3),
+        weight.sum(axis=1, keepdims=True) + np.float32(1e-3),
+    )
+    # A column's mean still holds a fifth of the bands, and each round takes four fifths of what is left.
+    for taken in range(4):
+        departure = grey - cv2.blur(grey * weight, column) / cover
+        if taken:
+            reach = 3 * median(thinned(np.abs(departure))[thinned(weight) > 0.5])
+            departure = np.clip(departure, -reach, reach)
+        grey = grey - (departure * weight).sum(axis=1, keepdims=True) / totals
+    return grey
