@@ -41,12 +41,13 @@ def page(browser, tmp_path):
 @pytest.mark.parametrize("width", [1200, 340])
 def test_everything_shows_offline_and_fits_the_window(page, width):
     page.open(with_frame(TROUBLED, 0, label="long" * 60), width)
-    page.one("summary").click()
+    for summary in page.all("summary"):
+        summary.click()
     assert page.value("document.body.firstElementChild.id") == "verdict"
     assert page.value("[...document.images].map(image => image.naturalWidth)") == [226] * 6
     assert page.value("performance.getEntriesByType('resource').length") == 0
     assert page.value("document.documentElement.scrollWidth") <= width
-    assert [chart.size["width"] > 150 for chart in page.all("svg, .bars")] == [True] * 5
+    assert [chart.size["width"] > 150 for chart in page.all("svg, .bars")] == [True] * 6
     assert page.one(".bars").text.split() == ["41", "12", "3"]
     assert [value.text for value in page.all("dd")] == ["euclidean", "0.0004123", "0.03, 0.03, 0.03"]
 
@@ -58,7 +59,7 @@ def test_the_verdict_and_charts_mark_a_failed_frame(page):
     page.open(TROUBLED)
     assert page.one("#verdict.warn h1").text == "5 of 6 frames aligned"
     assert page.one("#verdict li").text == "f2.png failed: the frame is blank"
-    assert len(page.all("svg .flag")) == 3
+    assert len(page.all("svg .flag")) == 4
     page.open(replace(REPORT, converged=False))
     assert "did not converge" in page.one("#verdict.warn").text
 

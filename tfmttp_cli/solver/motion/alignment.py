@@ -143,8 +143,6 @@ def _subspaces(frames: Sequence[Pyramid], refined: Refined, setting: Setting) ->
         layers = [frame.layers[each] for frame in frames]
         if each < min(refined.subspaces):
             return mean_subspace(layers, refined.poses, setting.run)
-        if each not in refined.subspaces and len(refined.subspaces[min(refined.subspaces)].slices) == 1:
-            return mean_subspace(layers, refined.poses, setting.run)
         return refined.subspaces.get(each) or fitted_step(layers, refined.poses, setting).subspace
 
     return tuple(map(on, range(min(frames[0].search_level + 2, len(frames[0].layers)))))

@@ -36,7 +36,15 @@ def stitch(segments: Sequence[Poses], placed: Poses, bridge: Poses, dof: int, si
         waiting.remove(at)
         segment = segments[at] if anchors is None else _moved_onto(segments[at], anchors, dof, size)
         joined = {**segment, **joined}
-    return joined
+    if placed:
+        return joined
+    # The first segment is no surer than the rest of where the batch's middle lies. For a random walk from
+    # its centre, the middle has a third of the mean variance.
+    middle_variance = float(np.mean([(pose.uncertainty or 0) ** 2 for pose in joined.values()] or 0)) / 3
+    return {
+        index: replace(pose, uncertainty=((pose.uncertainty or 0) ** 2 + middle_variance) ** 0.5)
+        for index, pose in joined.items()
+    }
 
 
 def _moved_onto(segment: Poses, anchors: Poses, dof: int, size: Size) -> Poses:

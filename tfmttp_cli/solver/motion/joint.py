@@ -17,6 +17,7 @@ import numpy as np
 from ..geometry.flows import flows_on
 from ..geometry.groups import PARAMETERS, Size, centre, project
 from ..geometry.pyramid import Grid, Layer, Warped, gradients, tall, warp_all
+from ..impulses import median
 from ..paper.factors import leading_svd
 from ..paper.gauss_newton import Step
 from ..running import Run, blocks, gram
@@ -152,7 +153,9 @@ class JointStep:
         if self.layers[0].sharp:
             delta *= _SHARP_PACE
         noise = GRAIN * self.noise_variance * np.einsum("naa->n", inverse)
-        return Step(delta, objective, np.sqrt(np.maximum(noise, np.square(votes).sum(axis=(1, 2)))))
+        # The cells of a frame that is still partly wrong disagree too, and that is no reason to stop.
+        dissent = np.square(votes).sum(axis=(1, 2))
+        return Step(delta, objective, np.sqrt(np.maximum(noise, np.minimum(dissent, 2 * median(dissent)))))
 
     def coupling(self) -> Coupling:
         if self._coupling is None:

@@ -18,7 +18,7 @@ from .neighbours import Links, chained
 _GIVE = 2.5  # the slices and the weights give way too, so shared motion is this much softer than the springs
 _LINK_GIVE = 1.5  # between two frames, only the weights do
 # In grid pixels, what interpolation leaves on frames without noise. A turn or a zoom averages most of it out.
-_RESAMPLING, _SHIFT_RESAMPLING = 0.001, 0.005
+_RESAMPLING, _SHIFT_RESAMPLING = 0.001, 0.006
 
 
 @dataclass(frozen=True)
