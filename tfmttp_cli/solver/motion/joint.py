@@ -32,6 +32,8 @@ GRAIN = 8.0
 ERROR_ENERGY = 6.0  # times the usual energy: from there on a residual loses weight
 _SHARP_PACE = 0.85  # central differences understate sharp edges, which lengthens a step
 _PAN = 0.75  # of a side, between the frames' centres
+_OWN_SLICE = 0.7
+_PLAIN_STEPS = 3  # most batches have settled by then
 _TINY = np.float32(1e-12)
 
 
@@ -132,7 +134,7 @@ class JointStep:
             places[-1 - len(places) // 8] - places[len(places) // 8]
         ).max() > _PAN and not setting.evolving
         self._most_slices = 1 if pans else setting.most_slices(len(layers))
-        self.fresh = True
+        self.fresh, self._steps = True, 0
         self._pulls: np.ndarray | None = None
         self._normals: np.ndarray | None = None
         self._coupling: Coupling | None = None
@@ -146,6 +148,10 @@ class JointStep:
         if self.learning:
             coupling = self.coupling()
             votes, inverse = coupling.votes(pulls, coupling.lag), coupling.own_inverse(dof)
+            self._steps += 1
+            if self._steps > _PLAIN_STEPS:
+                # The springs are averages over cells, too stiff for a frame whose best edges are hidden.
+                votes -= (np.linalg.inv(self.normals()[:, :dof, :dof]) - inverse) @ pulls
         else:
             inverse = np.linalg.inv(self.normals()[:, :dof, :dof])
             votes = -inverse @ pulls
@@ -251,7 +257,9 @@ class JointStep:
             energies = np.maximum(energies[::-1], 1e-7 * energies[-1] + 1e-12)
             kept = 1 - np.minimum(1.2 * energies[most] / energies[:most], 1)
             kept[0] = 1
-            live = kept > 0.2
+            # A slice that is mostly one frame's would bend to meet that frame, wherever it lay.
+            live = (kept > 0.2) & (np.square(vectors[:, ::-1][:, :most]).max(axis=0) < _OWN_SLICE)
+            live[0] = True
             basis, kept = vectors[:, ::-1][:, :most][:, live], kept[live]
             basis[:, 0] *= np.sign(basis[:, 0].sum()) or 1
         slices = np.dot(basis.T.astype(np.float32), cleaned).reshape(-1, *self.grid.shape)
