@@ -64,7 +64,7 @@ class Setting:
 
     def most_slices(self, count: int) -> int:
         """Light needs about eight. More would learn the occluders, unless frames abound."""
-        most = min(max(count // 8, 8), 12)
+        most = min(max(count // 6, 8), 16)
         return max(1, min(self.options.components or most, most, count // 3))
 
 
