@@ -46,6 +46,7 @@ class Setting:
     run: Run = map
     persistence: float = 1.0
     """The share of their likeness that frames keep over a third of the batch."""
+    error_energy: float = ERROR_ENERGY
 
     @property
     def search_dof(self) -> int:
@@ -219,7 +220,7 @@ class JointStep:
         )
         residual = np.subtract(frames, predicted, out=predicted)
         # A fixed model cannot come to meet a frame, so matching to one is stricter.
-        error_energy = ERROR_ENERGY if self.learning else ERROR_ENERGY / 2
+        error_energy = self.setting.error_energy / (1 if self.learning else 2)
         weight[:], self.noise_variance[block] = error_weights(
             residual, weight, slope, self.setting.options.p, error_energy
         )

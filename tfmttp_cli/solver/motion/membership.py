@@ -10,7 +10,7 @@ import numpy as np
 from ..geometry.groups import PARAMETERS, distance, nearest
 from ..impulses import median
 from ..running import evenly
-from .joint import JointStep, Setting
+from .joint import ERROR_ENERGY, JointStep, Setting
 from .matching import Match, better
 from .prepare import Pyramid
 from .refinement import descend, middle, regrouped
@@ -23,6 +23,7 @@ _MOST_SEARCHED = 300_000  # pixels
 _MOST_ROUNDS = 8
 _MOST_WITNESSES = 64
 _SETTLED = 0.85  # of the usual information in a pixel
+_UNPLACED_ERROR_ENERGY = 2 * ERROR_ENERGY
 _MOVED = 2  # pixels of the search's grid: farther than refinement reaches
 
 
@@ -51,9 +52,11 @@ def find_members(frames: Sequence[Pyramid], given: np.ndarray, setting: Setting)
         )
     found = []
     for searched, start in _starts(frames, given, setting):
+        # Frames that no match has placed differ by more than their errors, so fewer pixels are set aside.
+        fitting = setting if start.evidence else replace(setting, error_energy=_UNPLACED_ERROR_ENERGY)
         if start.held.any():
             found.append(
-                last := _gather(searched, start, given, replace(setting, persistence=start.persistence))
+                last := _gather(searched, start, given, replace(fitting, persistence=start.persistence))
             )
             # In a pattern that repeats, another start would only put more frames on the wrong repeat.
             repeats = list(last.reasons.values()).count(AMBIGUOUS) > 1
