@@ -71,7 +71,7 @@ class MotionModel:
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> MotionModel:
-        width, height, shrink, dof, level = arrays["layout"].tolist()
+        width, height, shrink, dof, searched = arrays["layout"].tolist()
         subspaces = []
         for level, (left, top, step) in enumerate(arrays["grids"].tolist()):
             seen = arrays[f"seen_{level}"].astype(np.float32)
@@ -81,14 +81,14 @@ class MotionModel:
             evidence, correlation, uncertainty = arrays["standard"].tolist()
         else:  # version 1 kept only a correlation
             evidence, correlation, uncertainty = 0.0, float(arrays["usual_score"][0]), 0.0
-            level = search_level((width, height), shrink, len(subspaces))
+            searched = search_level((width, height), shrink, len(subspaces))
         sensor = Sensor(arrays.get("fixed"), tuple(np.flatnonzero(arrays.get("bands", [])).tolist()))
         return cls(
             (width, height),
             shrink,
             group_name(dof),
             tuple(subspaces),
-            level,
+            searched,
             arrays["to_middle"],
             Standard(evidence, correlation),
             sensor,
