@@ -9,22 +9,13 @@ from itertools import pairwise
 import numpy as np
 
 from ...solver.geometry.groups import Size, corners, project, translation
+from ...solver.geometry.region import Region
 
 OVERLAP = 32
 
 
 @dataclass(frozen=True)
-class Tile:
-    left: int
-    top: int
-    size: Size
-    whole: Size
-    """The size of the output."""
-
-    @property
-    def window(self) -> tuple[slice, slice]:
-        return slice(self.top, self.top + self.size[1]), slice(self.left, self.left + self.size[0])
-
+class Tile(Region):
     def weights(self) -> np.ndarray:
         """(h, w, 1). They fade out across each overlap, and over all tiles they add up to one."""
         across = _fade(self.left, self.size[0], self.whole[0])

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..geometry.pyramid import Grid
 from ..motion.subspace import Subspace
 from .basis import Box
 from .prior import Prior
@@ -45,19 +44,13 @@ class BendModel:
             "modes": self.prior.modes,
         }
         for level, each in self.subspaces.items():
-            arrays |= {
-                f"slices_{level}": each.slices,
-                f"kept_{level}": each.kept,
-                f"seen_{level}": each.seen > 0,
-            }
+            arrays |= each.to_arrays(level)
         return arrays
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> BendModel:
-        subspaces = {}
-        for level, left, top, step in arrays["grids"].tolist():
-            seen = arrays[f"seen_{level}"].astype(np.float32)
-            grid = Grid(left, top, (seen.shape[1], seen.shape[0]), step)
-            subspaces[level] = Subspace(grid, arrays[f"slices_{level}"], arrays[f"kept_{level}"], seen)
+        subspaces = {
+            level: Subspace.from_arrays(arrays, level, *place) for level, *place in arrays["grids"].tolist()
+        }
         left, top, width, height = arrays["box"].tolist()
         return cls(Box(left, top, (width, height)), Prior(arrays["variances"], arrays["modes"]), subspaces)

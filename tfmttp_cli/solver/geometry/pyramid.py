@@ -77,11 +77,6 @@ class Grid:
         """A fit of a few numbers needs only some of the rows."""
         return min(1 + self.area // 20_000, 5)
 
-    @property
-    def slice_stride(self) -> int:
-        """Of rows and columns, for sums over the slices' own Jacobians."""
-        return int(np.ceil(np.sqrt(self.area / 8000)))
-
     @classmethod
     def around(cls, layers: Sequence[Layer], poses: np.ndarray, seen_by: int = 2) -> Grid:
         """The box that holds what at least `seen_by` frames see."""
@@ -212,10 +207,6 @@ def _border(shape: tuple[int, ...]) -> np.ndarray:
 def tall(stack: np.ndarray) -> np.ndarray:
     """A stack of frames as one image, so that one OpenCV call filters them all."""
     return stack.reshape(-1, stack.shape[-1])
-
-
-def pooled(stack: np.ndarray, side: int = 5) -> np.ndarray:
-    return cv2.blur(tall(stack), (side, side)).reshape(stack.shape)
 
 
 def gradients(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -54,14 +54,17 @@ class Coupling:
         """The damping that a step needs because what is filled in follows the frames one sweep late."""
         self._prior = 3 * noise_variance + 1e-5 * np.trace(self._own[:, :2, :2], axis1=1, axis2=2)
 
+    def _own_block(self, dof: int) -> np.ndarray:
+        return self._own[:, :dof, :dof] + self._prior[:, None, None] * np.eye(dof)
+
     def own_inverse(self, dof: int) -> np.ndarray:
         """(frames, dof, dof): the inverse of each frame's own block, were all the others held still."""
-        return np.linalg.inv(self._own[:, :dof, :dof] + self._prior[:, None, None] * np.eye(dof))
+        return np.linalg.inv(self._own_block(dof))
 
     def dissent(self, pulls: np.ndarray) -> np.ndarray:
         """The (frames, cells, dof) pulls as each would be if its frame had been fitted to the other cells."""
         dof = pulls.shape[2]
-        whole = (self._own[:, :dof, :dof] + self._prior[:, None, None] * np.eye(dof))[:, None]
+        whole = self._own_block(dof)[:, None]
         parts = self._shares.T[..., None, None] * self._normals[:, :dof, :dof]
         delta = np.linalg.solve(whole, pulls.sum(axis=1)[:, None, :, None])
         left = pulls[:, self._live, :, None] - parts @ delta

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..geometry.groups import PARAMETERS, Size
-from ..geometry.pyramid import Grid, search_level
+from ..geometry.pyramid import search_level
 from .prepare import centred
 from .sensor import Sensor
 from .subspace import Subspace
@@ -62,21 +62,16 @@ class MotionModel:
             ),
         }
         for level, each in enumerate(self.subspaces):
-            arrays |= {
-                f"slices_{level}": each.slices,
-                f"kept_{level}": each.kept,
-                f"seen_{level}": each.seen > 0,
-            }
+            arrays |= each.to_arrays(level)
         return arrays
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> MotionModel:
         width, height, shrink, dof, searched = arrays["layout"].tolist()
-        subspaces = []
-        for level, (left, top, step) in enumerate(arrays["grids"].tolist()):
-            seen = arrays[f"seen_{level}"].astype(np.float32)
-            grid = Grid(left, top, (seen.shape[1], seen.shape[0]), step)
-            subspaces.append(Subspace(grid, arrays[f"slices_{level}"], arrays[f"kept_{level}"], seen))
+        subspaces = [
+            Subspace.from_arrays(arrays, level, *place)
+            for level, place in enumerate(arrays["grids"].tolist())
+        ]
         if "standard" in arrays:
             evidence, correlation, uncertainty = arrays["standard"].tolist()
         else:  # version 1 kept only a correlation

@@ -71,7 +71,7 @@ def find_start(frames: Sequence[Detail], given: np.ndarray, dof: int, run: Run) 
         match(apart([2, 3]))
         poses, labels = solve()
     # Loops close for the wrong repeat of a pattern too, but such matches are weaker than the batch's best.
-    strong = sorted(matches[i, i + 1].evidence for i in range(count - 1))[-1 - count // 8]
+    strong = sorted(link.evidence for link in links)[-1 - count // 8]
     weak = [
         (i, j)
         for (i, j), each in matches.items()

@@ -28,6 +28,18 @@ class Subspace:
         seen = cv2.erode(inside, np.ones((3, 3), np.uint8), borderValue=0)
         return cls(grid, slices.reshape(-1, *grid.shape), kept, seen.astype(np.float32))
 
+    def to_arrays(self, level: int) -> dict[str, np.ndarray]:
+        """All but its grid's place, which each model stores in a table of its own."""
+        return {f"slices_{level}": self.slices, f"kept_{level}": self.kept, f"seen_{level}": self.seen > 0}
+
+    @classmethod
+    def from_arrays(
+        cls, arrays: dict[str, np.ndarray], level: int, left: int, top: int, step: int
+    ) -> Subspace:
+        seen = arrays[f"seen_{level}"].astype(np.float32)
+        grid = Grid(left, top, (seen.shape[1], seen.shape[0]), step)
+        return cls(grid, arrays[f"slices_{level}"], arrays[f"kept_{level}"], seen)
+
     def within(self, box: Grid, margin: int) -> Subspace:
         """The part in and around `box`; a corner, if they do not meet."""
         grid = self.grid

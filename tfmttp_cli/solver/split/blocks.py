@@ -10,24 +10,15 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..geometry.groups import Size
+from ..geometry.region import Region
 from .cosines import OVERLAP, SIDE, STRIDE
 
 _MARGINS = OVERLAP, 2 * STRIDE
 
 
 @dataclass(frozen=True)
-class Block:
+class Block(Region):
     """Blocks share one grid of tiles, and each sees all tiles that touch it, so they have no seams."""
-
-    left: int
-    top: int
-    size: Size
-    whole: Size
-    """The size of the output."""
-
-    @property
-    def window(self) -> tuple[slice, slice]:
-        return slice(self.top, self.top + self.size[1]), slice(self.left, self.left + self.size[0])
 
     @property
     def shape(self) -> tuple[int, int]:
