@@ -1,3 +1,4 @@
+import os
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -180,3 +181,16 @@ def test_threads_read_pages_in_any_order_from_pickled_frames(tmp_path):
         assert_array_equal(
             [picture.pixels[..., 0] for picture in pool.map(read_frame, frames[::-1])], stack[::-1]
         )
+
+
+@pytest.mark.parametrize("byteorder", "<>")
+def test_a_stack_that_changes_after_its_header_was_read_is_looked_at_again(tmp_path, byteorder):
+    path, pages = tmp_path / "stack.tif", np.arange(5 * 6 * 8, dtype=np.uint16).reshape(5, 6, 8)
+    tifffile.imwrite(path, pages, byteorder=byteorder)
+    frames = find_frames([path]).frames
+    assert np.array_equal([read_frame(frame).pixels[..., 0] for frame in frames], pages)
+
+    tifffile.imwrite(path, pages.reshape(5, 12, 4), byteorder=byteorder)
+    os.utime(path, ns=(0, 0))
+    with pytest.raises(UnreadableError, match="changed during the run"):
+        read_frame(frames[0])

@@ -66,6 +66,18 @@ class Recording:
     image: int = 0
 
 
+@dataclass(frozen=True, slots=True)
+class Plain:
+    """Where a frame's pixels lie in its file, if they are stored just as they are used."""
+
+    starts: tuple[int, ...]
+    """One for each of its pages."""
+    dtype: str
+    """With its byte order."""
+    version: tuple[int, int]
+    """The size and the time of the file that this is true of."""
+
+
 @dataclass(frozen=True)
 class Array:
     """The array of a file that a frame is part of."""
@@ -127,6 +139,10 @@ class Frame:
     destination: Destination = Destination()
     slot: int | None = None
     """Its place in its output, if that holds several frames."""
+    plain: Plain | None = field(default=None, compare=False, repr=False)
+
+    def __hash__(self) -> int:
+        return hash((self.path, self.page))
 
     @property
     def files(self) -> tuple[Path, ...]:

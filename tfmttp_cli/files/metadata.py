@@ -103,6 +103,8 @@ class Metadata:
 
     def upright(self) -> Metadata:
         """The metadata of the same picture after it has been turned upright."""
+        if self.orientation == 1 and not self.exif:
+            return self
         resolution = self.resolution
         if resolution and self.orientation > 4:
             resolution = resolution[1], resolution[0]

@@ -80,10 +80,12 @@ def _missing(pixels: np.ndarray, frame: Frame, no_data: float | None) -> np.ndar
     marks = []
     if frame.alpha:
         marks.append(pixels[..., -1] == 0)
-    if pixels.dtype.kind == "f":
+    if pixels.dtype.kind == "f" and not np.isfinite(pixels).all():
         marks.append(~np.isfinite(pixels).all(axis=2))
     if no_data is not None:
         with np.errstate(over="ignore"):
             marks.append((pixels[..., : frame.channels] == no_data).all(axis=2))
+    if not marks:
+        return None
     missing = np.logical_or.reduce(marks)
     return missing if missing.any() else None

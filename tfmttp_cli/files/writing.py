@@ -21,8 +21,8 @@ from .spool import Spooled, fill_slot, spool_path
 if TYPE_CHECKING:
     from .coordinates import Coordinates
 
-# Rounding works on this many samples at a time, so that it needs no second copy of a large frame.
-_BLOCK = 1 << 20
+# Rounding works on this many samples at a time, which stay in the processor's cache.
+_BLOCK = 1 << 16
 _IMAGEJ_DISPLAY = ("min", "max", "Ranges", "LUTs", "Labels", "mode")
 _IMAGEJ_CALIBRATION = ("cf", "vunit", *(f"c{power}" for power in range(10)))
 
@@ -65,8 +65,8 @@ class Layer:
             pixels, fill = clear_of(metadata.no_data, pixels, form.channels), fill or metadata.no_data
         if real is not None and not real.all():
             blank = cast(np.array([[[fill] * form.channels + [0] * form.alpha]], np.float64), form.dtype)
-            pixels = pixels.copy() if np.may_share_memory(pixels, values) else pixels
-            pixels[~real] = blank[0, 0]
+            pixels = pixels.copy() if np.may_share_memory(pixels, values) else np.ascontiguousarray(pixels)
+            pixels.reshape(real.size, -1)[np.flatnonzero(~real)] = blank[0, 0]
 
         name, destination = frame.output_file(self.kind), form.destination
         if name in self.stacks:
@@ -202,7 +202,8 @@ def cast(values: np.ndarray, dtype: str) -> np.ndarray:
         block = np.clip(values[top : top + rows].astype(work, copy=False), low, high)
         if whole:
             np.rint(block, out=block)
-            block[np.isnan(block)] = 0
+            if np.isnan(block.max()):
+                block[np.isnan(block)] = 0
         result[top : top + rows] = block
     return result
 

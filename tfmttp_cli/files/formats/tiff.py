@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import lru_cache
@@ -15,12 +16,13 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from .. import limits, mosaics
 from ..disk import file_version
-from ..frames import Frame, Layout, Recording
+from ..frames import Frame, Layout, Plain, Recording
 from ..metadata import Metadata, upright_size
 from ..survey import Survey
 from . import TRUNCATED, ome_xml, reader, reason_for, tiff_tags
 from .samples import cmyk_to_rgb, is_grey, stretched
 from .tiff_layout import ABSENT, arrange, open_tiff, page_at
+from .tiff_plain import glance, is_plain, read_plain
 from .tiff_recordings import header_xml, recorded_frames
 
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
@@ -62,12 +64,13 @@ def probe(path: Path, file: BinaryIO, survey: Survey) -> list[Frame]:
         frames = recorded_frames(tiff, path, survey) or _own_frames(tiff, path, survey)
         notes = tiff_tags.notes(tiff) | _calibrated(tiff_tags.read(tiff, file), frames[0]).notes()
         shared = {own: own | notes for own in {frame.notes for frame in frames}}
+        known: dict[Hashable, dict[str, Any]] = {}
         for index, frame in enumerate(frames):
-            frame = replace(frame, notes=shared[frame.notes])
             try:
-                frames[index] = frame if frame.problem else _described(files.of(frame), frame)
+                facts = {} if frame.problem else _facts(files.of(frame), frame, known)
             except Exception as error:
-                frames[index] = replace(frame, problem=reason_for(error))
+                facts = {"problem": reason_for(error)}
+            frames[index] = replace(frame, notes=shared[frame.notes], **facts)
     kinds = {(frame.channels, frame.alpha, frame.dtype) for frame in frames if not frame.problem}
     if len(kinds) > 1:
         raise ValueError("its pages differ in depth or channels; save each kind as a stack of its own")
@@ -88,14 +91,17 @@ def _own_frames(tiff: tifffile.TiffFile, path: Path, survey: Survey) -> list[Fra
 
 def channels_as_frames(frame: Frame) -> list[Frame]:
     """The pages of a file whose only axis is labelled as channels, each as a frame."""
-    layout = replace(frame.layout, frame_axis="C")
+    layout, plain = replace(frame.layout, frame_axis="C"), frame.plain
+    frame = replace(frame, channels=1, layout=layout)
     return [
-        replace(frame, channels=1, page=page, place=(offset,), layout=layout)
-        for page, offset in enumerate(frame.place)
+        replace(frame, page=at, place=(offset,), plain=plain and replace(plain, starts=(plain.starts[at],)))
+        for at, offset in enumerate(frame.place)
     ]
 
 
 def decode(frame: Frame) -> tuple[np.ndarray, Metadata]:
+    if frame.plain and frame.plain.version == file_version(frame.path)[2:]:
+        return read_plain(frame, frame.plain), replace(describe(frame), orientation=1)
     with _Files() as files:
         pages = [_page(tiff, frame.layout, at) for tiff, at in zip(files.of(frame), frame.place, strict=True)]
         planes = [
@@ -134,9 +140,29 @@ def _page(tiff: tifffile.TiffFile, layout: Layout, offset: int) -> tifffile.Tiff
     return tiff.pages.first if layout.contiguous else page_at(tiff, offset)
 
 
-def _described(tiffs: list[tifffile.TiffFile], frame: Frame) -> Frame:
+def _facts(
+    tiffs: list[tifffile.TiffFile], frame: Frame, known: dict[Hashable, dict[str, Any]]
+) -> dict[str, Any]:
+    """The fields of a frame that its pages give. `known` has those of plain frames, by file and tags."""
     if ABSENT in frame.place:
         raise ValueError(TRUNCATED)
+    if frame.sources:
+        return _described(tiffs, frame)
+    glances = [((), at) if frame.layout.contiguous else glance(tiffs[0], at) for at in frame.place]
+    if None in glances:
+        return _described(tiffs, frame)
+    tags, starts = zip(*filter(None, glances), strict=True)
+    facts = known.get((frame.path, tags)) or _described(tiffs, frame)
+    if (plain := facts.get("plain")) is None:
+        return facts
+    known[frame.path, tags] = facts
+    page_bytes = math.prod(facts["size"]) * facts["channels"] // len(starts) * np.dtype(plain.dtype).itemsize
+    if max(starts) + page_bytes > tiffs[0].filehandle.size:
+        raise ValueError(TRUNCATED)
+    return facts | {"plain": Plain(starts, plain.dtype, plain.version)}
+
+
+def _described(tiffs: list[tifffile.TiffFile], frame: Frame) -> dict[str, Any]:
     pages = [_page(tiff, frame.layout, offset) for tiff, offset in zip(tiffs, frame.place, strict=True)]
     for page in pages:
         file_bytes = page.parent.filehandle.size
@@ -152,14 +178,19 @@ def _described(tiffs: list[tifffile.TiffFile], frame: Frame) -> Frame:
     mosaic = page.photometric == PHOTOMETRIC.CFA
     if mosaic and (sample.size * len(pages) > 1 or not tiff_tags.is_plain_mosaic(page)):
         raise ValueError("it is a raw colour mosaic other than an upright 2×2; save it as grey or RGB")
-    return replace(
-        frame,
-        mosaic=mosaic,
-        size=upright_size(page.imagewidth, page.imagelength, tiff_tags.orientation(page)),
-        channels=len(mosaics.SITES) if mosaic else len(pages) * sample.shape[2] - alpha,
-        dtype=sample.dtype.name,
-        alpha=alpha,
-    )
+    plain = None
+    if not frame.sources and all(map(is_plain, pages)):
+        starts = tuple(each.dataoffsets[0] for each in pages)
+        stored = sample.dtype.newbyteorder(page.parent.byteorder)
+        plain = Plain(starts, stored.str, file_version(frame.path)[2:])
+    return {
+        "mosaic": mosaic,
+        "size": upright_size(page.imagewidth, page.imagelength, tiff_tags.orientation(page)),
+        "channels": len(mosaics.SITES) if mosaic else len(pages) * sample.shape[2] - alpha,
+        "dtype": sample.dtype.name,
+        "alpha": alpha,
+        "plain": plain,
+    }
 
 
 def _check_page(page: tifffile.TiffPage, file_bytes: int) -> None:

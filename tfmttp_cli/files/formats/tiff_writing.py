@@ -88,7 +88,8 @@ def first_pixel(path: Path) -> int:
 def fill_frame(path: Path, start: int, layout: Layout, frame: int, pixels: np.ndarray) -> None:
     pages = layout.pages(frame)
     with path.open("r+b") as file:
-        for page, plane in zip(pages, np.split(pixels, len(pages), axis=2), strict=True):
+        for at, page in enumerate(pages):
+            plane = pixels if len(pages) == 1 else pixels[..., at]
             file.seek(start + page * plane.nbytes)
             file.write(np.ascontiguousarray(plane, plane.dtype.newbyteorder("<")).data)
 
