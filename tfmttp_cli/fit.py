@@ -40,14 +40,17 @@ class MotionFacts:
     off_canvas: int
     """How many frames lie mostly outside the output."""
 
-    def describe(self) -> list[str]:
+    def describe(self, deep: bool = False) -> list[str]:
+        """`deep` frames are volumes, whose depth is told apart."""
         if self.failed_share == 1:
             return []
         moved = f"They had moved by {self.median_shift:.1f} px, and by {self.largest_shift:.1f} px at most"
         moved += f"; turned by up to {self.largest_turn:.2g}°" * (self.largest_turn > 1e-4)
         moved += f"; zoomed by up to {100 * self.largest_zoom:.2g}%" * (self.largest_zoom > 1e-5)
         if max(self.largest_shift, self.largest_turn, self.largest_zoom) < 1e-5:
-            moved = "They had not moved measurably, and are left as they came"
+            moved = "They had not moved measurably" + (
+                " in the plane" if deep else ", and are left as they came"
+            )
         return [
             f"{moved}.",
             f"Their detail now agrees to {self.agreement:.0%}. Expect an error of "
@@ -72,6 +75,31 @@ class MotionFacts:
                 f"{self.off_canvas} {lie} mostly outside the output. --canvas union keeps all of them."
             )
         return found
+
+
+@dataclass(frozen=True)
+class DepthFacts:
+    """What became of the volumes' motion in depth. Distances are in slices, over those that are ok."""
+
+    slices: int
+    """Of the output."""
+    held: str | None = None
+    """Why no shift in depth could be told."""
+    drift: float | None = None
+    """From the shallowest to the deepest."""
+    median_uncertainty: float | None = None
+    largest_uncertainty: float | None = None
+
+    def describe(self) -> list[str]:
+        if self.held:
+            return [f"No shift in depth can be told, since {self.held}. The slices keep their depths."]
+        if self.drift is None:
+            return []
+        moved = f"ranged over {self.drift:.1f} slices" if self.drift else "had not moved measurably"
+        return [
+            f"In depth they {moved}. Expect an error of {self.median_uncertainty:.2g} slices, "
+            f"and {self.largest_uncertainty:.2g} at worst."
+        ]
 
 
 NOT_CONVERGED = (

@@ -25,16 +25,15 @@ from .pipeline.execution.job import Job
 from .pipeline.execution.memory import Budget
 from .pipeline.execution.progress import Progress
 from .pipeline.execution.threads import Threads, single_threaded_libraries
-from .pipeline.run import Run
-from .pipeline.stages.layers import Target, write_aligned
 from .pipeline.steering import check_fill
+from .pipeline.volumes.run import run_for
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
     """What `align` found. An image that was not among the `outputs` is None.
 
-    Layers are (frames, height, width), with a last axis of channels if the input had one.
+    Layers are (frames, height, width), with a last axis of channels if the input had one, or have its `axes`.
     """
 
     options: Options
@@ -60,6 +59,15 @@ class Result:
     """(frames, height, width, 2) float32: the input's x and y that each output pixel shows."""
     bend: BendFacts | None = None
     """What `bend` found. None if it was not asked for."""
+    output_slices: int | None = None
+    """None unless the frames are volumes."""
+    depth_held: str | None = None
+    """Why no shift in depth could be told, so that the volumes keep their depths."""
+
+    @property
+    def depth_shifts(self) -> np.ndarray:
+        """(frames,): the slices added to an input z to give the output z. Zeros for flat frames."""
+        return np.array([frame.depth_shift or 0.0 for frame in self.frames])
 
     @property
     def matrices(self) -> np.ndarray:
@@ -77,26 +85,30 @@ def align(
     """Align a batch of images, and split each into a denoised image and its sparse errors.
 
     Each frame is (height, width) or (height, width, channels); NaN and masked pixels are missing.
+    With `axes`, such as "TZYX" for volumes, `frames` is one array of those axes.
     `keys` are those of `Options`, and override `options`. A frame's name is its index.
     Bad input raises `TfmttpError`; a frame that cannot be aligned does not, but has the status `failed`.
     """
     for name in keys.keys() - DECLARED.keys():
         raise TfmttpError(f"{name} is not an option. {suggestion(name, DECLARED)}".strip())
     options = replace(options or Options(), **keys)
-    if options.series is not None or options.axes is not None:
-        raise TfmttpError("series and axes are for files. Give each frame as (height, width, channels).")
-    pictures, flat = pictures_of(frames)
+    if options.series is not None:
+        raise TfmttpError("series is for files. Give the array itself.")
+    pictures, arranged = pictures_of(frames, options.axes)
     without_report = tuple(name for name in options.outputs if name != "report")
-    run = Run(list(pictures), replace(options, outputs=without_report))
+    run = run_for([frame for frame in pictures if not frame.z], replace(options, outputs=without_report))
     sinks: dict[str, ArraySink] = {}
 
-    def make_sink(name: str, size: tuple[int, int], kind: Kind, records: object) -> ArraySink:
-        return sinks.setdefault(name, ArraySink(run.frames, size, kind, 2 if name == "field" else None))
+    def make_sink(name: str, size: tuple[int, int], kind: Kind, records: object, slices: int) -> ArraySink:
+        return sinks.setdefault(
+            name, ArraySink(run.frames, size, kind, slices, 2 if name == "field" else None)
+        )
 
     workers = Threads(Budget.of(None, jobs or run.plan.default_jobs, len(pictures)), Progress())
     with single_threaded_libraries():
         outcome = run.perform(Job(run.options, run.units, MemoryStore(), pictures), workers, None, make_sink)
-    images = {name: sink.array for name, sink in sinks.items()} | outcome.averages
+    images = {name: sink.array for name, sink in sinks.items()}
+    images |= {name: image.reshape(-1, *image.shape[-3:]) for name, image in outcome.averages.items()}
     found = outcome.transforms
     assert found.fit is not None
     return Result(
@@ -107,10 +119,9 @@ def align(
         split=found.split,
         frames=tuple(found.images),
         bend=found.bend,
-        **{
-            name: image[..., 0] if name == "mask" or (flat and name != "field") else image
-            for name, image in images.items()
-        },
+        output_slices=found.output_slices,
+        depth_held=found.depth_held,
+        **{name: image[:, 0] if name == "field" else arranged(image) for name, image in images.items()},
     )
 
 
@@ -122,19 +133,20 @@ def apply(
     rescale: bool = False,
     interpolation: str | None = None,
     fill: float | None = None,
+    axes: str | None = None,
 ) -> np.ndarray:
     """Move other frames as a `Result` or a transforms.json says, one frame for each of its own.
 
     `inverse` goes from the output's grid back to the inputs'. `rescale` allows the same pictures at
-    another size. The interpolation and the fill are the run's unless given.
+    another size. The interpolation and the fill are the run's unless given. Volumes need `axes`.
     """
     if isinstance(transforms, Result):
         records, output_size, options = transforms.frames, transforms.output_size, transforms.options
-        kernel = options.interpolation
+        kernel, slices = options.interpolation, transforms.output_slices
     else:
         saved = read_transforms(Path(transforms))
         records, output_size = tuple(saved.images), saved.output_size
-        kernel = saved.kernel
+        kernel, slices = saved.kernel, saved.output_slices
         options = Options(
             interpolation=saved.interpolation,
             fill=saved.fill,
@@ -142,23 +154,21 @@ def apply(
         )
     missing = None if isinstance(options.missing, str) else options.missing
     options = Options(
-        interpolation=interpolation or options.interpolation, fill=options.fill if fill is None else fill
+        interpolation=interpolation or options.interpolation,
+        fill=options.fill if fill is None else fill,
+        axes=axes,
     )
-    pictures, flat = pictures_of(frames)
-    batch = list(pictures)
+    pictures, arranged = pictures_of(frames, options.axes)
+    batch = [frame for frame in pictures if not frame.z]
+    if slices and not axes:
+        raise TfmttpError('The transforms are of volumes. Name the axes of the array, as in axes="TZYX".')
     check_fill(batch, options.fill)
-    moves = plan_moves(list(zip(batch, by_order(batch, records), strict=True)), output_size, inverse, rescale)
+    pairs = list(zip(batch, by_order(batch, records), strict=True))
+    moves = plan_moves(pairs, output_size, slices, inverse, rescale)
     if len({move.size for move in moves}) > 1:
         raise TfmttpError("The inputs differed in size, so one array cannot hold them. Use `tfmttp apply`.")
-    sink = ArraySink(batch, moves[0].size, "image")
-    target = Target(moves[0].size, {"aligned": sink}, ())
+    sink = ArraySink(batch, moves[0].size, "image", moves[0].slices)
+    kernel = options.interpolation if interpolation else kernel
     for move in moves:
-        write_aligned(
-            target,
-            move.frame,
-            move.marked(pictures[move.frame], missing),
-            move.warp(),
-            options.interpolation if interpolation else kernel,
-            options.fill,
-        )
-    return sink.array[..., 0] if flat else sink.array
+        move.write(sink, pictures.__getitem__, kernel, options.fill, missing)
+    return arranged(sink.array)

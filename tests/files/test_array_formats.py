@@ -103,7 +103,7 @@ def test_an_array_without_labels_has_frames_first_and_colours_last(tmp_path, sha
         ((5, 2, 9, 11), None, "does not name its axes"),
         ((64, 64, 500), None, "does not name its axes"),
         ((128, 256, 20), None, "does not name its axes"),
-        ((5, 2, 9, 11), "TZYX", "5 time points × 2 slices"),
+        ((5, 2, 3, 9, 11), "TZYX", "does not fit --axes TZYX"),
         ((5, 9, 11), "TCYX", "does not fit --axes TCYX"),
         ((5, 9, 11), "PYX", "5 series"),
         ((7,), None, "no array of two or more axes"),

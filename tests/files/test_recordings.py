@@ -141,8 +141,7 @@ def test_the_planes_of_a_scanimage_volume_are_not_time_points(tmp_path):
     save_scanimage(tmp_path / "a.tif", PIXELS.reshape(8, 20, 22), settings + "false")
     assert_array_equal(stacked(tmp_path), FRAMES)
     save_scanimage(tmp_path / "a.tif", PIXELS.reshape(8, 20, 22), settings + "true")
-    with pytest.raises(UnreadableError, match="2 time points × 2 slices × 2 channels"):
-        find_frames([tmp_path])
+    assert [(frame.slices, frame.channels) for frame in find_frames([tmp_path]).frames] == [(2, 2)] * 2
 
 
 def test_axes_mend_a_stack_that_is_labelled_wrongly(tmp_path):

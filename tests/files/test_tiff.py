@@ -109,10 +109,9 @@ def test_a_page_cut_from_a_stack_is_one_frame(tmp_path):
     assert_array_equal(read_one(tmp_path / "a.tif").pixels[..., 0], STACK[0])
 
 
-@pytest.mark.parametrize("flavour", [{"imagej": True}, {"ome": True}, {}])
-def test_other_axes_are_refused_with_what_was_found(tmp_path, flavour):
-    tifffile.imwrite(tmp_path / "a.tif", HYPERSTACK, metadata={"axes": "TZYX"}, **flavour)
-    with pytest.raises(UnreadableError, match=r"a\.tif.*TZYX \(4 time points × 2 slices\)"):
+def test_other_axes_are_refused_with_what_was_found(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", HYPERSTACK, metadata={"axes": "TEYX"})
+    with pytest.raises(UnreadableError, match=r"a\.tif.*TEYX \(4 time points × 2 pages\)"):
         find_frames([tmp_path])
 
 

@@ -24,7 +24,7 @@ _BOUND = shared.Parsed(Number(least=0))
     default=0.01,
     show_default=True,
     metavar="PX",
-    help="How far apart the runs may put a frame's corner, or any point if it bends.",
+    help="How far apart the runs may put a frame's corner, any point if it bends, or a volume's depth.",
 )
 @click.option("--levels", type=_BOUND, metavar="N", help="Also compare the images, to within N grey levels.")
 @shared.as_json
@@ -48,9 +48,10 @@ def command(first: Path, second: Path, tolerance: float, levels: float | None, a
     if len(differences) > _MOST_NAMED:
         say(f"... and {len(differences) - _MOST_NAMED} more; --json lists them all.")
     images = "" if result.largest_levels is None else f", images at most {result.largest_levels:.4g} levels"
+    depths = "" if result.largest_slices is None else f", depths at most {result.largest_slices:.4g} slices"
     say(
         f"The runs {'differ' if differences else 'agree'}: {result.frames} frames, "
-        f"corners at most {result.largest_pixels:.4g} px apart{images}."
+        f"corners at most {result.largest_pixels:.4g} px apart{depths}{images}."
     )
     if as_json:
         print_json({"agree": not differences} | asdict(result))

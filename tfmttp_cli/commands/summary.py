@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..bend import BendFacts, bending_left
-from ..fit import NOT_CONVERGED, MotionFacts, SplitFacts
+from ..fit import NOT_CONVERGED, DepthFacts, MotionFacts, SplitFacts
 from .terminal import say, warn
 
 if TYPE_CHECKING:
@@ -18,11 +18,11 @@ if TYPE_CHECKING:
 def facts_of(summary: Summary, out: Path) -> dict[str, Any]:
     from ..files.names import spelt
     from ..files.transforms import plain_bend, plain_fit, plain_size, plain_split
-    from ..pipeline.records import motion_facts
+    from ..pipeline.records import depth_facts, motion_facts
 
     found = summary.transforms
     assert found.fit is not None
-    motion = motion_facts(found)
+    motion, depth = motion_facts(found), depth_facts(found)
     counts = Counter(record.status for record in found.images)
     return {
         "out": spelt(str(out)),
@@ -34,6 +34,7 @@ def facts_of(summary: Summary, out: Path) -> dict[str, Any]:
         "output_size": plain_size(found.output_size),
         "fit": plain_fit(found.fit),
         **({"motion": {name: round(value, 6) for name, value in asdict(motion).items()}} if motion else {}),
+        **({"depth": _plain_depth(depth)} if depth else {}),
         **({"split": plain_split(found.split)} if found.split else {}),
         **({"bend": plain_bend(found.bend)} if found.bend else {}),
         **({"bending_left": round(found.bending_left, 6)} if found.bending_left else {}),
@@ -43,6 +44,11 @@ def facts_of(summary: Summary, out: Path) -> dict[str, Any]:
             if record.status != "ok"
         ],
     }
+
+
+def _plain_depth(depth: DepthFacts) -> dict[str, Any]:
+    known = {name: value for name, value in asdict(depth).items() if value is not None}
+    return {name: round(value, 6) if isinstance(value, float) else value for name, value in known.items()}
 
 
 def _split_of(facts: dict[str, Any]) -> SplitFacts | None:
@@ -71,8 +77,12 @@ def say_summary(facts: dict[str, Any]) -> None:
     size = "{width}×{height}".format(**facts["output_size"])
     if count := facts["other_files"]:
         say(f"Skipped {count} other file{'s' * (count > 1)}.")
-    say(f"Aligned {facts['ok']} of {facts['frames']} frames: {facts['transform']}, {size}.")
-    for line in MotionFacts(**facts["motion"]).describe() if "motion" in facts else ():
+    depth = DepthFacts(**facts["depth"]) if "depth" in facts else None
+    noun, size = ("volumes", f"{size}×{depth.slices}") if depth else ("frames", size)
+    say(f"Aligned {facts['ok']} of {facts['frames']} {noun}: {facts['transform']}, {size}.")
+    for line in MotionFacts(**facts["motion"]).describe(bool(depth)) if "motion" in facts else ():
+        say(line)
+    for line in depth.describe() if depth else ():
         say(line)
     if "bend" in facts:
         say(BendFacts(**facts["bend"]).describe())

@@ -27,6 +27,10 @@ _KEPT_IN_PLACE = {Note.CALIBRATION, Note.HEADER, Note.SKY, Note.ATTRIBUTES}
 
 def with_destinations(frames: Sequence[Frame], format: str) -> tuple[Frame, ...]:
     """`format` is that of --format. Frames that it cannot hold are refused."""
+    if format in ("png", "mp4") and (volume := next((frame for frame in frames if frame.slices > 1), None)):
+        raise TfmttpError(
+            f"--format {format} cannot hold {volume.label}, which is a volume. Use tiff or zarr."
+        )
     if format in ("zarr", "mp4"):
         formats.adapter(format)  # a missing library is found before the work
     stills = [frame for frame in frames if frame.page is None and format in ("zarr", "mp4")]
@@ -63,7 +67,8 @@ def _placed(frames: list[Frame], format: str) -> list[Frame]:
         destination = Destination("tiff", ".tif", _layout(first, 1))
     else:
         return _stacked(frames, "tiff" if format == "same" else format)
-    return [replace(frame, destination=destination, slot=frame.page) for frame in frames]
+    lone = 0 if first.slices > 1 else None
+    return [replace(f, destination=destination, slot=lone if f.page is None else f.page) for f in frames]
 
 
 def _stacked(frames: list[Frame], format: str, stem: str = "") -> list[Frame]:
@@ -87,7 +92,8 @@ def _layout(frame: Frame, count: int, stack: bool = False) -> Layout:
         letter = "" if axes.frame_axis is None else axes.letters[axes.frame_axis]
         channels = axes.length("C")
     letter = "Z" if letter == "Z" else "T"
-    lengths = ({letter: count} if stack or count > 1 else {}) | ({"C": channels} if channels > 1 else {})
+    lengths = {letter: count} if stack or count > 1 else {}
+    lengths |= {axis: length for axis, length in (("Z", frame.slices), ("C", channels)) if length > 1}
     return Layout("".join(lengths), tuple(lengths.values()), letter if letter in lengths else "")
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from ..errors import TfmttpError
 from . import formats, limits
+from .axes import names_volumes
 from .destinations import with_destinations
 from .formats.foreign import FOREIGN
 from .frames import Frame, UnreadableError
@@ -60,6 +61,7 @@ def find_frames(
     skipped = (
         path for path in others if not ((path.is_dir() and not formats.is_store(path)) or is_output(path))
     )
+    _check_volumes(frames)
     return Batch(with_destinations(frames, format), named, tuple(skipped))
 
 
@@ -84,6 +86,9 @@ def _probed(named: dict[str, Path], survey: Survey, skip_unreadable: bool, forma
         # One frame is no batch, and many programs label a plain stack's pages as channels.
         groups = [formats.reader(first.format).channels_as_frames(first)]
 
+    if len(groups) > 1 and (names_volumes(survey.axes) or any(frames[0].slices > 1 for frames in groups)):
+        groups = list(map(_as_volume, groups))
+
     def numbered_files(frames: list[Frame]) -> int:
         stays_whole = format not in ("same", "png") or (
             format == "same" and (frames[0].format == "tiff" or frames[0].array)
@@ -99,6 +104,19 @@ def _probed(named: dict[str, Path], survey: Survey, skip_unreadable: bool, forma
     if all(frame.problem for frame in found):
         raise UnreadableError(found[0].label, str(found[0].problem), skippable=False)
     return found
+
+
+def _as_volume(frames: list[Frame]) -> list[Frame]:
+    """A file's frames as one time point, if they are the slices of a stack."""
+    first = frames[0]
+    along_depth = first.array.axes.length("Z") > 1 if first.array else first.layout.frame_axis == "Z"
+    if first.slices > 1 or not along_depth:
+        return frames
+    if bad := next((frame for frame in frames if frame.problem), None):
+        return [replace(bad, page=None)]
+    if len({frame.size for frame in frames}) > 1:
+        return [replace(first, page=None, problem="its slices differ in size")]
+    return [formats.reader(first.format).as_volume(frames)]
 
 
 def _by_file(paths: Iterable[Path], survey: Survey) -> dict[Path, list[Frame]]:
@@ -121,6 +139,20 @@ def _by_file(paths: Iterable[Path], survey: Survey) -> dict[Path, list[Frame]]:
             for frame in frames:
                 files.setdefault(frame.path, []).append(frame)
     return files
+
+
+def _check_volumes(frames: Sequence[Frame]) -> None:
+    kinds = {(f.slices, f.size, f.channels, f.alpha, f.dtype): f for f in frames if not f.problem}
+    if len(kinds) > 1 and (volume := next((frame for frame in kinds.values() if frame.slices > 1), None)):
+        other = next(frame for frame in kinds.values() if frame is not volume)
+        first, second = (
+            f"{f.slices} slice{'s' * (f.slices > 1)} of {f.size[0]}×{f.size[1]}×{f.channels} {f.dtype}"
+            for f in (volume, other)
+        )
+        raise TfmttpError(
+            f"{volume.label} has {first}, and {other.label} has {second}. Volumes must be alike: "
+            "leave one out."
+        )
 
 
 def _check_choices(groups: Sequence[list[Frame]], survey: Survey) -> None:

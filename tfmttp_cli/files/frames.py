@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -40,22 +41,46 @@ class Layout:
     """One letter for each axis that runs over pages, slowest first; none for a single page."""
     shape: tuple[int, ...] = ()
     frame_axis: str = ""
-    """The axis of the frames. Any other one runs over channels."""
+    """The axis of the frames."""
     contiguous: bool = False
     """The pages lie one after the other, and only the first is sure to have tags."""
+
+    @property
+    def lengths(self) -> dict[str, int]:
+        """Of the axes within a frame: Z in a volume, and C if channels have pages."""
+        pairs = zip(self.axes, self.shape, strict=True)
+        return {axis: length for axis, length in pairs if axis != self.frame_axis}
 
     @property
     def frames(self) -> int:
         return self.shape[self.axes.index(self.frame_axis)] if self.frame_axis else 1
 
-    def pages(self, frame: int) -> range:
-        """The pages that hold a frame, one for each channel if channels have pages."""
-        if len(self.axes) < 2:
-            return range(frame, frame + 1) if self.frame_axis else range(self.shape[0] if self.axes else 1)
-        outer, inner = self.shape
-        if self.axes[0] == self.frame_axis:
-            return range(frame * inner, (frame + 1) * inner)
-        return range(frame, outer * inner, inner)
+    @property
+    def slices(self) -> int:
+        return self.lengths.get("Z", 1)
+
+    def pages(self, frame: int, z: int = 0) -> range:
+        """The pages that hold a frame or one of its slices, one for each channel if channels have pages."""
+        first, step, count, stride = 0, 1, 1, 1
+        for axis, length in zip(self.axes[::-1], self.shape[::-1], strict=True):
+            if axis == self.frame_axis or axis == "Z":
+                first += stride * (frame if axis == self.frame_axis else z)
+            else:
+                step, count = stride, length
+            stride *= length
+        return range(first, first + step * count, step)
+
+    def all_pages(self, frame: int) -> list[int]:
+        return [page for z in range(self.slices) for page in self.pages(frame, z)]
+
+    def changed(self, **lengths: int) -> Layout:
+        """With other lengths of the axes within a frame. One of length 0 is left out."""
+        pairs = [
+            (axis, length if axis == self.frame_axis else lengths.get(axis, length))
+            for axis, length in zip(self.axes, self.shape, strict=True)
+        ]
+        kept = {axis: length for axis, length in pairs if length}
+        return replace(self, axes="".join(kept), shape=tuple(kept.values()))
 
 
 @dataclass(frozen=True)
@@ -109,7 +134,7 @@ class Destination:
 
 @dataclass(frozen=True, slots=True)
 class Frame:
-    """Enough to read one frame in any process, and to name its outputs."""
+    """Enough to read one frame in any process, and to name its outputs. A volume is read slice by slice."""
 
     path: Path
     format: str = ""
@@ -129,7 +154,7 @@ class Frame:
     name: str = ""
     stem: str = ""
     sources: tuple[Path, ...] = ()
-    """The file of each channel, if they are not all in `path`."""
+    """The file of each of its pages, if they are not all in `path`."""
     recording: Recording | None = None
     array: Array | None = None
     mosaic: bool = False
@@ -140,9 +165,15 @@ class Frame:
     slot: int | None = None
     """Its place in its output, if that holds several frames."""
     plain: Plain | None = field(default=None, compare=False, repr=False)
+    slices: int = 1
+    z: int = 0
+    """The slice that is read or written."""
 
     def __hash__(self) -> int:
-        return hash((self.path, self.page))
+        return hash((self.path, self.page, self.z))
+
+    def at(self, z: int) -> Frame:
+        return self if z == self.z else replace(self, z=z)
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -192,6 +223,17 @@ class Picture:
             return self
         return replace(self, missing=found if self.missing is None else found | self.missing)
 
+    def little_endian(self) -> memoryview:
+        """The pixels as they are hashed."""
+        return self.pixels.astype(self.pixels.dtype.newbyteorder("<"), order="C", copy=False).data
+
     def sha256(self) -> str:
-        little_endian = self.pixels.astype(self.pixels.dtype.newbyteorder("<"), order="C", copy=False)
-        return hashlib.sha256(little_endian.data).hexdigest()
+        return hashlib.sha256(self.little_endian()).hexdigest()
+
+
+def frame_sha256(frame: Frame, read: Callable[[Frame], Picture]) -> str:
+    """Of all its slices."""
+    digest = hashlib.sha256()
+    for z in range(frame.slices):
+        digest.update(read(frame.at(z)).little_endian())
+    return digest.hexdigest()

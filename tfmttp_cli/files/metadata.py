@@ -42,6 +42,7 @@ class Note(Enum):
     PYRAMID = "lower resolutions"
     OTHER_ARRAYS = "the file's other arrays or images"
     LAST_FRAME = "the last frame, which lacks a channel"
+    LAST_VOLUME = "the last volume, which is incomplete"
 
     def when(self, present: bool) -> frozenset[Note]:
         return frozenset({self} if present else ())

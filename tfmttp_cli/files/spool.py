@@ -34,11 +34,11 @@ class Spooled:
     axes: Axes
     dtype: np.dtype
     mapped: Callable[[], np.ndarray]
-    """(frames, height, width, channels). Asked anew for each piece, so that no pages stay resident."""
+    """(planes, height, width, channels). Asked anew for each piece, so that no pages stay resident."""
 
     @classmethod
     def of_file(cls, path: Path, axes: Axes, dtype: np.dtype) -> Spooled:
-        shape = (axes.frames, *axes.size[::-1], axes.channels)
+        shape = (axes.planes, *axes.size[::-1], axes.channels)
         os.truncate(path, math.prod(shape) * dtype.itemsize)  # the last frames may have been skipped
         return cls(axes, dtype, lambda: np.memmap(path, dtype, "r", shape=shape))
 
@@ -53,7 +53,7 @@ class Spooled:
 
     def frames(self) -> Iterator[tuple[Index, np.ndarray]]:
         """Each frame's place in the array, and its values as they are stored."""
-        for slot in range(self.axes.frames):
+        for slot in range(self.axes.planes):
             yield self.axes.index(slot, slot + 1), self.axes.to_stored(self.frame(slot)[None])
 
     def slabs(self) -> Iterator[np.ndarray]:

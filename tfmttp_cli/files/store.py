@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import json
 import math
+import shutil
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -40,10 +41,16 @@ class Store(Protocol):
 
     def drop(self, key: str) -> None: ...
 
+    def within(self, name: str) -> Store:
+        """A store of its own inside this one, whose keys meet no others."""
+
+    def drop_within(self, name: str) -> None: ...
+
 
 @dataclass
 class MemoryStore:
     entries: dict[str, Arrays] = field(default_factory=dict)
+    inner: dict[str, MemoryStore] = field(default_factory=dict)
 
     def __contains__(self, key: str) -> bool:
         return key in self.entries
@@ -59,6 +66,12 @@ class MemoryStore:
 
     def drop(self, key: str) -> None:
         self.entries.pop(key, None)
+
+    def within(self, name: str) -> MemoryStore:
+        return self.inner.setdefault(name, MemoryStore())
+
+    def drop_within(self, name: str) -> None:
+        self.inner.pop(name, None)
 
 
 def _header(file: BinaryIO) -> tuple[tuple[int, ...], np.dtype]:
@@ -107,3 +120,10 @@ class FolderStore:
 
     def drop(self, key: str) -> None:
         (self.folder / key).unlink(missing_ok=True)
+
+    def within(self, name: str) -> FolderStore:
+        (self.folder / name).mkdir(exist_ok=True)
+        return FolderStore(self.folder / name)
+
+    def drop_within(self, name: str) -> None:
+        shutil.rmtree(self.folder / name, ignore_errors=True)

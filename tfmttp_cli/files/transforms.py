@@ -24,7 +24,7 @@ from .text import read_text
 NAME = "transforms.json"
 FORMAT = "tfmttp-transforms"
 VERSION = 2
-"""Version 2 has bends. A run without any is still version 1, which older programs can read."""
+"""Version 2 has bends or depth. A run without either is still version 1, which older programs can read."""
 MOST_BYTES = 2**30
 MOST_DEPTH = 32
 MOST_SIDE = 2**20
@@ -54,6 +54,11 @@ class FrameRecord:
     scale: float
     bend: Bend | None = None
     """What the frame's motion has besides `matrix`."""
+    slices: int = 1
+    depth_shift: float | None = None
+    """For a volume: the slices added to an input z to give the output z."""
+    depth_uncertainty: float | None = None
+    """The RMS error to expect of it, in slices; None unless it was measured, and is `ok`."""
 
     @property
     def label(self) -> str:
@@ -76,6 +81,10 @@ class Transforms:
     """What --bend found."""
     bending_left: float | None = None
     """Without --bend: how far the frames clearly bend, in pixels."""
+    output_slices: int | None = None
+    """None unless the frames are volumes."""
+    depth_held: str | None = None
+    """Why no shift in depth could be told."""
     tool_version: str = __version__
 
     @property
@@ -100,7 +109,7 @@ def _lines(transforms: Transforms, bends_sha256: str | None) -> Iterator[str]:
     """One frame a line, so that grep and diff work and a long run is never held twice."""
     head = {
         "format": FORMAT,
-        "version": VERSION if bends_sha256 else 1,
+        "version": VERSION if bends_sha256 or transforms.output_slices else 1,
         "tool_version": __version__,
         "method": transforms.method,
         "transform": transforms.transform,
@@ -108,6 +117,10 @@ def _lines(transforms: Transforms, bends_sha256: str | None) -> Iterator[str]:
         "interpolation": transforms.interpolation,
         "fill": transforms.fill,
     }
+    if transforms.output_slices:
+        head["output_slices"] = transforms.output_slices
+    if transforms.depth_held:
+        head["depth_held"] = transforms.depth_held
     if transforms.missing is not None:
         head["missing"] = transforms.missing
     if transforms.fit:
@@ -165,6 +178,7 @@ def _plain_image(image: FrameRecord, bend: int | None) -> dict[str, Any]:
         "page": image.page,
         "output": image.output,
         "size": plain_size(image.size),
+        "slices": None if image.depth_shift is None else image.slices,
         "sha256": image.sha256,
         "status": image.status,
         "reason": image.reason,
@@ -175,6 +189,8 @@ def _plain_image(image: FrameRecord, bend: int | None) -> dict[str, Any]:
         "degrees": _rounded(image.degrees),
         "scale": _rounded(image.scale),
         "bend": bend,
+        "depth_shift": None if image.depth_shift is None else image.depth_shift + 0.0,
+        "depth_uncertainty": image.depth_uncertainty and float(f"{image.depth_uncertainty:.3g}"),
     }
     return {name: value for name, value in entry.items() if value is not None}
 
@@ -226,11 +242,13 @@ def _transforms(document: Any, bends_path: Path) -> Transforms:
             f"it is version {version} and this tfmttp reads up to {VERSION}, so it may need an upgrade"
         )
     output_size = _size(document, "output_size")
-    bent = bends.read_bends(bends_path, _field(document, "bends_sha256", str)) if version > 1 else []
+    slices = _slices(document, "output_slices") if version > 1 and "output_slices" in document else None
+    has_bends = version > 1 and not slices
+    bent = bends.read_bends(bends_path, _field(document, "bends_sha256", str)) if has_bends else []
     images = []
     for index, entry in enumerate(_field(document, "images", list)):
         try:
-            images.append(_image(entry, output_size, bent))
+            images.append(_image(entry, output_size, bent, slices))
         except ValueError as error:
             name = entry.get("name") if isinstance(entry, dict) else None
             raise ValueError(f"in {name if isinstance(name, str) else f'image {index}'}, {error}") from None
@@ -256,6 +274,8 @@ def _transforms(document: Any, bends_path: Path) -> Transforms:
         missing=_optional_number(document, "missing"),
         bend=None if bend is None else _bend_facts(bend),
         bending_left=_optional_number(document, "bending_left"),
+        output_slices=slices,
+        depth_held=_field(document, "depth_held", str, None),
     )
 
 
@@ -285,7 +305,7 @@ def read_fit(fit: dict[str, Any]) -> Fit:
     )
 
 
-def _image(entry: Any, output_size: tuple[int, int], bent: Sequence[Bend]) -> FrameRecord:
+def _image(entry: Any, output_size: tuple[int, int], bent: Sequence[Bend], slices: int | None) -> FrameRecord:
     """Only the name and the matrix are needed, so that other programs can write these files easily."""
     if not isinstance(entry, dict):
         raise ValueError("an object was expected")
@@ -299,6 +319,8 @@ def _image(entry: Any, output_size: tuple[int, int], bent: Sequence[Bend]) -> Fr
     place = _field(entry, "bend", int, None) if bent else None
     if place is not None and not 0 <= place < len(bent):
         raise ValueError(f'"bend" must be a place in {bends.NAME}, from 0 to {len(bent) - 1}')
+    if slices is None and entry.get("depth_shift"):
+        raise ValueError(f'"depth_shift" needs "version": {VERSION} and "output_slices"')
     x, y = _numbers(entry, "shift", (2,), matrix[:2, 2].tolist()).tolist()
     return FrameRecord(
         name=_field(entry, "name", str),
@@ -315,6 +337,9 @@ def _image(entry: Any, output_size: tuple[int, int], bent: Sequence[Bend]) -> Fr
         degrees=float(_numbers(entry, "degrees", (), 0)),
         scale=float(_numbers(entry, "scale", (), 1)),
         bend=None if place is None else bent[place],
+        slices=_slices(entry, "slices") if slices and "slices" in entry else slices or 1,
+        depth_shift=float(_numbers(entry, "depth_shift", (), 0)) if slices else None,
+        depth_uncertainty=_optional_number(entry, "depth_uncertainty"),
     )
 
 
@@ -341,6 +366,13 @@ def _numbers(entries: dict[str, Any], name: str, shape: tuple[int, ...], default
 
 def _optional_number(entries: dict[str, Any], name: str) -> float | None:
     return None if entries.get(name) is None else float(_numbers(entries, name, ()))
+
+
+def _slices(entries: dict[str, Any], name: str) -> int:
+    count = float(_numbers(entries, name, ()))
+    if not (count.is_integer() and 1 <= count <= MOST_SIDE):
+        raise ValueError(f'"{name}" must be a whole number from 1 to {MOST_SIDE}')
+    return int(count)
 
 
 def _size(entries: dict[str, Any], name: str) -> tuple[int, int]:

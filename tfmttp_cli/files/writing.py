@@ -37,6 +37,7 @@ class Layer:
     stacks: dict[str, int]
     """Where the pixels start in each TIFF stack."""
     coordinates: Coordinates | None = None
+    slices: int = 1
 
     def write(
         self,
@@ -50,7 +51,7 @@ class Layer:
 
         A file with a no-data value gets that in place of a fill of 0.
         """
-        form, metadata = _form(frame, self.kind), self._suited(frame, metadata or Metadata())
+        form, metadata = _form(frame, self.kind, self.slices), self._suited(frame, metadata or Metadata())
         values = np.atleast_3d(values)
         if self.kind == "mask":
             values = (values != 0) * np.uint8(255)
@@ -72,9 +73,10 @@ class Layer:
         if name in self.stacks:
             from .formats.tiff_writing import fill_frame
 
-            fill_frame(self.folder / name, self.stacks[name], destination.layout, frame.slot or 0, pixels)
+            start = self.stacks[name]
+            fill_frame(self.folder / name, start, destination.layout, frame.slot or 0, pixels, frame.z)
         elif frame.slot is not None:
-            fill_slot(spool_path(self.folder / name), frame.slot, pixels)
+            fill_slot(spool_path(self.folder / name), frame.slot * self.slices + frame.z, pixels)
         elif destination.in_place:
             self._convert(frame, Spooled(self._axes(frame), pixels.dtype, lambda: pixels[None]), metadata)
         else:
@@ -101,7 +103,7 @@ class Layer:
     def _axes(self, frame: Frame) -> Axes:
         form = _form(frame, self.kind)
         if frame.destination.in_place and frame.array:
-            return frame.array.axes.resized(self.size, form.channels)
+            return frame.array.axes.resized(self.size, form.channels, self.slices)
         layout, channels = frame.destination.layout, form.channels + form.alpha
         lengths = (
             {"T": layout.frames, "C": channels}
@@ -109,7 +111,9 @@ class Layer:
             else {"C": channels, "Z": layout.frames}
         )
         lengths = {axis: length for axis, length in lengths.items() if axis != "C" or length > 1}
-        return Axes("".join(lengths) + "YX", (*lengths.values(), *self.size[::-1]))
+        if deep := frame.slices > 1:
+            lengths["Z"] = self.slices
+        return Axes("".join(lengths) + "YX", (*lengths.values(), *self.size[::-1]), deep=deep)
 
     def _metadata(self, frames: Sequence[Frame]) -> Metadata:
         """A stack has that of its first readable frame."""
@@ -139,14 +143,16 @@ def make_layer(
     size: tuple[int, int],
     kind: Kind = "image",
     coordinates: Coordinates | None = None,
+    slices: int = 1,
 ) -> Layer:
     """Makes the folders and the empty stacks. What an interrupted run wrote there is kept."""
     for parent in {folder} | {(folder / name).parent for name in layer_files(frames, kind) if "/" in name}:
         parent.mkdir(parents=True, exist_ok=True)
-    layer = Layer(folder, kind, size, {}, coordinates)
+    layer = Layer(folder, kind, size, {}, coordinates, slices)
     for name, own in _stacks(frames, kind).items():
         if own[0].destination.of(kind).format == "tiff":
-            layer.stacks[name] = _make_stack(folder / name, _form(own[0], kind), size, layer._metadata(own))
+            form = _form(own[0], kind, slices)
+            layer.stacks[name] = _make_stack(folder / name, form, size, layer._metadata(own))
         else:
             spool_path(folder / name).touch()
     return layer
@@ -174,15 +180,17 @@ def on_output_grid(metadata: Metadata, frame: Frame, coordinates: Coordinates | 
 def write_image(
     path: Path, values: np.ndarray, dtype: str | None = None, metadata: Metadata | None = None
 ) -> None:
-    """Writes one PNG or TIFF. In a PNG, a second or fourth channel is alpha."""
+    """Writes one PNG or TIFF, or a volume of four axes. In a PNG, a second or fourth channel is alpha."""
     values = np.atleast_3d(values)
     metadata = metadata or Metadata()
-    channels = values.shape[2]
+    channels = values.shape[-1]
     # ImageJ knows channels other than 8-bit RGB only as pages.
     paged = (
         channels > 1 and "photometric" in metadata.tiff and (metadata.imagej, metadata.ome) != (None, None)
     )
-    layout = Layout("C", (channels,)) if paged else Layout()
+    layout = Layout("ZC", (len(values), channels)).changed(
+        Z=len(values) * (values.ndim > 3), C=channels * paged
+    )
     _write_file(path, cast(values, dtype or values.dtype.name), False, layout, metadata)
 
 
@@ -217,15 +225,14 @@ def _stacks(frames: Sequence[Frame], kind: Kind) -> dict[str, list[Frame]]:
     return stacks
 
 
-def _form(frame: Frame, kind: Kind) -> Frame:
+def _form(frame: Frame, kind: Kind, slices: int = 1) -> Frame:
     """The frame as a layer of this kind stores it."""
     destination = frame.destination.of(kind)
+    if slices != frame.slices:
+        destination = replace(destination, layout=destination.layout.changed(Z=slices))
     if kind == "mask":
-        axis = destination.layout.frame_axis
-        layout = Layout(axis, (destination.layout.frames,), axis) if axis else Layout()
-        return replace(
-            frame, dtype="uint8", channels=1, alpha=False, destination=replace(destination, layout=layout)
-        )
+        destination = replace(destination, layout=destination.layout.changed(C=0))
+        return replace(frame, dtype="uint8", channels=1, alpha=False, destination=destination)
     return replace(
         frame,
         dtype="float32" if kind == "signed" else frame.dtype,
@@ -256,7 +263,7 @@ def _make_stack(path: Path, form: Frame, size: tuple[int, int], metadata: Metada
 
 
 def _write_file(path: Path, pixels: np.ndarray, alpha: bool, layout: Layout, metadata: Metadata) -> None:
-    height, width, samples = pixels.shape
+    height, width, samples = pixels.shape[-3:]
     # A worker that was given up for lost may still be writing the same frame.
     with replacing(path) as partial:
         if path.suffix == ".png":
@@ -268,4 +275,6 @@ def _write_file(path: Path, pixels: np.ndarray, alpha: bool, layout: Layout, met
             from .formats.tiff_writing import TiffPlan, fill_frame, lay_out
 
             plan = TiffPlan((width, height), samples - alpha, alpha, pixels.dtype.name, layout)
-            fill_frame(partial, lay_out(partial, plan, metadata), layout, 0, pixels)
+            start = lay_out(partial, plan, metadata)
+            for z, plane in enumerate(pixels.reshape(-1, height, width, samples)):
+                fill_frame(partial, start, layout, 0, plane, z)

@@ -30,6 +30,7 @@ from .losses import warn_of_losses
 from .outputs import OutputFiles
 from .run import Outcome, Run
 from .saved import save_model
+from .volumes.run import run_for
 
 REPORT = "report.html"
 _MOST_KEPT = 512 * MB
@@ -62,7 +63,7 @@ def align_files(inputs: Sequence[Path], options: Options, settings: Settings, pr
     if may_be_done and (done := finished_run(settings.out, batch, options, settings.save_model)):
         progress.detail("The run had already finished.")
         return Summary(done, batch.skipped_files)
-    run = Run(batch.frames, options, whole_model=settings.save_model is not None)
+    run = run_for(batch.frames, options, whole_model=settings.save_model is not None)
     budget = Budget.of(settings.memory, settings.jobs or run.plan.default_jobs, len(batch.frames))
     if options.format in ("zarr", "mp4") or any(frame.array for frame in batch.frames):
         budget.held += ARRAY_FORMATS
@@ -72,7 +73,12 @@ def align_files(inputs: Sequence[Path], options: Options, settings: Settings, pr
         decoded = sum(map(stored_bytes, run.plan.frames))
         # Under a set budget, nothing is spare until the canvas is known.
         foreseen = options.canvas == "input" or settings.memory is None
-        keep = foreseen and decoded <= _MOST_KEPT and budget.hold(decoded, run.needs())
+        keep = (
+            foreseen
+            and run.plan.frames[0].slices == 1
+            and decoded <= _MOST_KEPT
+            and budget.hold(decoded, run.needs())
+        )
     if keep and settings.memory is None and not any(map(budget.is_tight, run.needs())):
         keep_freed_memory()
     progress.detail(
@@ -151,6 +157,7 @@ def _model_path(
 
 
 def _save_model(path: Path, settings: Settings, outcome: Outcome, job: Job) -> None:
+    assert outcome.model is not None
     try:
         save_model(path, outcome.model, job.store)
     except OSError as error:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from itertools import groupby
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from ..bend import Bend
 from ..errors import TfmttpError
 from ..files.coordinates import has_coordinates, output_coordinates
 from ..files.discovery import find_frames
-from ..files.frames import Frame, Picture, UnreadableError
+from ..files.frames import Frame, Picture, UnreadableError, frame_sha256
 from ..files.limits import check_size
 from ..files.reading import read_frame
 from ..files.staging import OutputFolder
@@ -31,7 +31,9 @@ from .execution.threads import Crew, Threads, single_threaded_libraries
 from .losses import warn_of_losses
 from .records import matching_records
 from .stages.layers import Target, write_aligned
+from .stages.parts import Sink
 from .steering import check_bendable, check_fill, dimensions
+from .volumes.resampling import moved_slices, write_slice
 
 _SHAPE_TOLERANCE = 0.01
 
@@ -44,19 +46,39 @@ class Move:
     size: Size
     bend: Bend | None
     inverse: bool
+    slices: int
+    """Of the output."""
 
     def warp(self) -> np.ndarray | Field:
         if self.bend and self.inverse:
             return inverse_field(np.linalg.inv(self.matrix), self.bend, self.size)
         return warp_of(self.matrix, self.bend, self.size)
 
-    def marked(self, picture: Picture, missing: float | None) -> Picture:
+    def write(
+        self,
+        sink: Sink,
+        read: Callable[[Frame], Picture],
+        interpolation: str,
+        fill: float,
+        missing: float | None,
+    ) -> None:
         """The run's --missing holds for its own input. In labels or other channels, the value may be data."""
-        return (
-            picture.without(missing)
-            if missing is not None and picture.sha256() == self.record.sha256
-            else picture
-        )
+        frame, sinks, read = self.frame, {"aligned": sink}, lru_cache(1)(read)
+        if missing is not None and frame_sha256(frame, read) != self.record.sha256:
+            missing = None
+
+        def marked(one: Frame) -> Picture:
+            return read(one).without(missing)
+
+        if frame.slices == 1:
+            write_aligned(
+                Target(self.size, sinks, ()), frame, marked(frame), self.warp(), interpolation, fill
+            )
+            return
+        shift = (self.record.depth_shift or 0.0) * (-1 if self.inverse else 1)
+        slices = moved_slices(frame, marked, self.warp(), shift, self.size, self.slices, interpolation)
+        for z, moved in enumerate(slices):
+            write_slice(sinks, frame, z, moved, fill)
 
 
 def apply_files(
@@ -81,7 +103,7 @@ def apply_files(
     batch = find_frames(inputs, out, skip_unreadable=True, series=series, axes=axes, format=format or "same")
     matcher = by_order if match == "order" else _by_name
     pairs = _readable(batch.frames, matcher(batch.frames, saved.images))
-    moves = plan_moves(pairs, saved.output_size, inverse, rescale)
+    moves = plan_moves(pairs, saved.output_size, saved.output_slices, inverse, rescale)
     frames = [move.frame for move in moves]
     interpolation, fill = interpolation or saved.kernel, saved.fill if fill is None else fill
     check_fill(frames, fill)
@@ -97,14 +119,12 @@ def apply_files(
             run = list(group)
             own = [move.frame for move in run]
             good = [(move.frame, move.matrix) for move in run if inverse or move.record.status == "ok"]
-            layer = make_layer(
-                folder.stage / "aligned", own, size, "image", output_coordinates(good, size, inverse)
-            )
+            coordinates = output_coordinates(good, size, inverse)
+            layer = make_layer(folder.stage / "aligned", own, size, "image", coordinates, run[0].slices)
             layers.append((layer, own))
-            target = Target(size, {"aligned": layer}, ())
             length = min(MOST_CHUNK, 1 + len(moves) // MOST_CHUNK)
             tasks += [
-                partial(_write, target, chunk, interpolation, fill, saved.missing)
+                partial(_write, layer, chunk, interpolation, fill, saved.missing)
                 for chunk in chunks(run, length)
             ]
             fields = [field_bytes(move.frame.size, size, move.frame.channels) for move in run if move.bend]
@@ -124,14 +144,13 @@ def _located_file(frame: Frame) -> str | None:
 
 
 def _write(
-    target: Target, moves: Sequence[Move], interpolation: str, fill: float, missing: float | None, crew: Crew
+    sink: Sink, moves: Sequence[Move], interpolation: str, fill: float, missing: float | None, crew: Crew
 ) -> None:
     def write(move: Move) -> None:
         try:
-            picture = move.marked(read_frame(move.frame), missing)
+            move.write(sink, read_frame, interpolation, fill, missing)
         except UnreadableError as error:
             raise UnreadableError(error.label, error.reason, skippable=False) from error
-        write_aligned(target, move.frame, picture, move.warp(), interpolation, fill)
 
     list(crew.map(write, moves))
 
@@ -171,7 +190,11 @@ def _readable(frames: Sequence[Frame], records: Sequence[FrameRecord]) -> list[t
 
 
 def plan_moves(
-    pairs: Sequence[tuple[Frame, FrameRecord]], output_size: Size, inverse: bool, rescale: bool
+    pairs: Sequence[tuple[Frame, FrameRecord]],
+    output_size: Size,
+    output_slices: int | None,
+    inverse: bool,
+    rescale: bool,
 ) -> list[Move]:
     ends = [(output_size, record.size) if inverse else (record.size, output_size) for _, record in pairs]
     factors = [_factors(frame, start, rescale) for (frame, _), (start, _) in zip(pairs, ends, strict=True)]
@@ -195,8 +218,22 @@ def plan_moves(
                 )
         if bend:
             check_bendable(frame.label, max(size, frame.size, key=max))
-        moves.append(Move(frame, record, matrix, size, bend, inverse))
+        slices = _output_slices(frame, record, output_slices or 1, inverse)
+        moves.append(Move(frame, record, matrix, size, bend, inverse, slices))
     return moves
+
+
+def _output_slices(frame: Frame, record: FrameRecord, output: int, inverse: bool) -> int:
+    """The matrix of a flat run moves every slice of a volume alike."""
+    if record.depth_shift is None:
+        return frame.slices
+    start, end = (output, record.slices) if inverse else (record.slices, output)
+    if frame.slices != start or start == 1:
+        raise TfmttpError(
+            f"{frame.label} has {frame.slices} slice{'s' * (frame.slices > 1)}, and its transform is for "
+            f"a volume of {start}. Give volumes of that depth, with --axes TZYX if they do not say so."
+        )
+    return end
 
 
 def _factors(frame: Frame, expected: Size, rescale: bool) -> tuple[float, float]:

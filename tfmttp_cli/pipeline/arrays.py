@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,15 +17,59 @@ from ..files.metadata import Metadata
 from ..files.writing import Kind, cast
 from ..solver.geometry.groups import Size
 
+_ORDER = "TZYXC"
 
-def pictures_of(arrays: Iterable[ArrayLike]) -> tuple[dict[Frame, Picture], bool]:
-    """The frames, named by their index, and whether they came without an axis of channels."""
+
+def pictures_of(
+    arrays: Iterable[ArrayLike], axes: str | None = None
+) -> tuple[dict[Frame, Picture], Callable[[np.ndarray], np.ndarray]]:
+    """The frames, named by their index, with an entry for each slice. And how to arrange a layer like them.
+
+    A layer is (frames, slices, height, width, channels); an average lacks the frames.
+    """
     if isinstance(arrays, str | os.PathLike) or not isinstance(arrays, Iterable):
         raise TfmttpError("The frames must be a stack or a list of arrays. For files, use the command.")
+    if axes is None:
+        pictures, grey = _pictures(arrays, 1)
+        return pictures, partial(_arranged, "TYX" if grey else "TYXC")
+    letters, whole = axes.replace("S", "C"), _one_array(arrays)
+    if "T" not in letters:
+        letters = letters.replace("Z", "T")
+    if len(set(letters)) != whole.ndim or len(letters) != whole.ndim or "P" in letters or "T" not in letters:
+        raise TfmttpError(
+            f"The axes {axes} do not fit the shape {whole.shape}. Give a letter for each axis: "
+            "T or Z or both, Y and X, and C if there are channels."
+        )
+    whole = whole.transpose([letters.index(axis) for axis in _ORDER if axis in letters])
+    slices = whole.shape[1] if "Z" in letters else 1
+    planes = (plane for volume in whole for plane in volume) if "Z" in letters else whole
+    return _pictures(planes, slices)[0], partial(_arranged, letters)
+
+
+def _one_array(arrays: Iterable[ArrayLike]) -> np.ndarray:
+    if isinstance(arrays, np.ndarray):
+        return arrays
+    parts = [np.asanyarray(part) for part in arrays]
+    if len({(part.shape, part.dtype) for part in parts}) != 1:
+        raise TfmttpError("With axes, give one array, or a list of arrays of one shape and type.")
+    return np.ma.stack(parts) if any(map(np.ma.isMaskedArray, parts)) else np.stack(parts)
+
+
+def _arranged(letters: str, layer: np.ndarray) -> np.ndarray:
+    """A mask has no axis of channels."""
+    order = _ORDER[-layer.ndim :]
+    wanted = [axis for axis in letters if axis in order and (axis != "C" or layer.dtype != bool)]
+    kept = [axis for axis in order if axis in wanted]
+    layer = layer[tuple(slice(None) if axis in kept else 0 for axis in order)]
+    return layer.transpose([kept.index(axis) for axis in wanted])
+
+
+def _pictures(arrays: Iterable[ArrayLike], slices: int) -> tuple[dict[Frame, Picture], bool]:
+    """Also says whether they came without an axis of channels."""
     pictures: dict[Frame, Picture] = {}
     first = None
-    for index, given in enumerate(arrays):
-        array = np.asanyarray(given)
+    for plane, given in enumerate(arrays):
+        array, (index, z) = np.asanyarray(given), divmod(plane, slices)
         channels = array.shape[2] if array.ndim == 3 else 1
         if (
             array.dtype.kind not in "buif"
@@ -46,9 +91,8 @@ def pictures_of(arrays: Iterable[ArrayLike]) -> tuple[dict[Frame, Picture], bool
         size = pixels.shape[1], pixels.shape[0]
         check_size(size, f"Frame {index}", "Reduce it.")
         missing = (np.atleast_3d(getattr(array, "mask", False)) | ~np.isfinite(pixels)).any(axis=2)
-        frame = Frame(
-            Path(str(index)), size=size, channels=channels, dtype=dtype, name=str(index), stem=str(index)
-        )
+        name = str(index)
+        frame = Frame(Path(name), "", size, channels, dtype, name=name, stem=name, slices=slices, z=z)
         pictures[frame] = Picture(pixels, missing if missing.any() else None)
     if first is None:
         raise TfmttpError("There are no frames. Give at least two.")
@@ -56,10 +100,12 @@ def pictures_of(arrays: Iterable[ArrayLike]) -> tuple[dict[Frame, Picture], bool
 
 
 class ArraySink:
-    def __init__(self, frames: Sequence[Frame], size: Size, kind: Kind, channels: int | None = None) -> None:
+    def __init__(
+        self, frames: Sequence[Frame], size: Size, kind: Kind, slices: int, channels: int | None = None
+    ) -> None:
         dtype = {"image": frames[0].dtype, "signed": "float32", "mask": "bool"}[kind]
         channels = channels or (1 if kind == "mask" else frames[0].channels)
-        self.array = np.empty((len(frames), *size[::-1], channels), dtype)
+        self.array = np.empty((len(frames), slices, *size[::-1], channels), dtype)
 
     def write(
         self,
@@ -69,7 +115,7 @@ class ArraySink:
         real: np.ndarray | None = None,
         fill: float = 0,
     ) -> None:
-        image = self.array[int(frame.name)]
+        image = self.array[int(frame.name), frame.z]
         image[...] = cast(np.atleast_3d(values), image.dtype.name)
         if real is not None:
             image[~real] = cast(np.array([fill], float), image.dtype.name)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,8 @@ class Comparison:
     differences: list[Difference] = field(default_factory=list)
     largest_pixels: float = 0
     """The farthest apart that the runs put a corner, or any point of a frame that bends."""
+    largest_slices: float | None = None
+    """The largest difference of a shift in depth, if the frames are volumes."""
     largest_levels: float | None = None
     """The largest difference of a pixel value, if images were compared."""
     changed_inputs: int = 0
@@ -41,7 +44,8 @@ def compare_runs(first: Path, second: Path, tolerance: float, levels: float | No
     runs = FinishedRun(first), FinishedRun(second)
     frames = runs[0].records | runs[1].records
     result = Comparison(len(frames))
-    sizes = ["{}x{}".format(*run.transforms.output_size) for run in runs]
+    ends = [(*run.transforms.output_size, run.transforms.output_slices) for run in runs]
+    sizes = ["x".join(str(side) for side in sides if side) for sides in ends]
     if sizes[0] != sizes[1]:
         result.differences.append(Difference("output size", " against ".join(sizes)))
     shared = []
@@ -77,6 +81,9 @@ def _compare_records(one: FrameRecord, other: FrameRecord, tolerance: float, res
     if one.bend or other.bend:
         apart, where = _bent_apart(one, other), "a point"
     result.largest_pixels = max(result.largest_pixels, apart)
+    deeper = abs((one.depth_shift or 0) - (other.depth_shift or 0))
+    if one.depth_shift is not None:
+        result.largest_slices = max(result.largest_slices or 0, deeper)
     result.changed_inputs += bool(one.sha256 and other.sha256 and one.sha256 != other.sha256)
     if one.status != other.status:
         what = f"{one.status} against {other.status}"
@@ -84,6 +91,8 @@ def _compare_records(one: FrameRecord, other: FrameRecord, tolerance: float, res
         what = "{}x{} against {}x{} pixels".format(*one.size, *other.size)
     elif apart > tolerance:
         what = f"{where} is {apart:.4g} px apart"
+    elif deeper > tolerance:
+        what = f"the depths are {deeper:.4g} slices apart"
     else:
         return
     result.differences.append(Difference(one.label, what))
@@ -100,14 +109,16 @@ def _bent_apart(one: FrameRecord, other: FrameRecord) -> float:
 def _image_pairs(
     runs: tuple[FinishedRun, FinishedRun], layers: list[str], shared: list[tuple[FrameRecord, FrameRecord]]
 ) -> Iterator[tuple[str, list[np.ndarray | None]]]:
-    for layer in layers:
-        for one, other in shared:
-            if "skipped" not in (one.status, other.status):
-                yield f"{layer}/{one.label}", [runs[0].image(layer, one), runs[1].image(layer, other)]
-    for name in _SUMMARIES:
-        images = [run.summary(name) for run in runs]
+    counts = [run.transforms.output_slices for run in runs]
+    slices = {z: f", slice {z}" * any(counts) for z in range(min(count or 1 for count in counts))}
+    for layer, (one, other), z in product(layers, shared, slices):
+        if "skipped" not in (one.status, other.status):
+            images = [runs[0].image(layer, one, z), runs[1].image(layer, other, z)]
+            yield f"{layer}/{one.label}{slices[z]}", images
+    for name, z in product(_SUMMARIES, slices):
+        images = [run.summary(name, z) for run in runs]
         if any(image is not None for image in images):
-            yield name, images
+            yield name + slices[z], images
 
 
 def _compare_images(

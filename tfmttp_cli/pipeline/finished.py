@@ -32,22 +32,23 @@ class FinishedRun:
     def has(self, layer: str) -> bool:
         return (self.folder / layer).is_dir()
 
-    def image(self, layer: str, record: FrameRecord) -> np.ndarray | None:
-        """A frame's pixels in a layer, if they are there."""
+    def image(self, layer: str, record: FrameRecord, z: int = 0) -> np.ndarray | None:
+        """The pixels of a frame or of one of its slices in a layer, if they are there."""
         if record.output is None:
             return None
-        return self._read(
-            locate(self.folder / layer, record.output), self._slots[record.name, record.page] or 0
-        )
+        slot = self._slots[record.name, record.page] or 0
+        return self._read(locate(self.folder / layer, record.output), slot, z)
 
-    def summary(self, name: str) -> np.ndarray | None:
+    def summary(self, name: str, z: int = 0) -> np.ndarray | None:
         """The mean or the median, if it is there."""
-        return self._read(self.folder / f"{name}.png", 0)
+        return self._read(self.folder / f"{name}.png", 0, z)
 
-    def _read(self, path: Path, slot: int) -> np.ndarray | None:
+    def _read(self, path: Path, slot: int, z: int) -> np.ndarray | None:
         # Signed errors, and the summaries of TIFF input, are TIFFs.
         pages = self._pages(path) or self._pages(path.with_suffix(".tif"))
-        return read_frame(pages[slot]).pixels if slot < len(pages) else None
+        if pages and pages[0].slices == 1:  # a lone volume reads as a stack of flat frames
+            slot, z = slot + z, 0
+        return read_frame(pages[slot].at(z)).pixels if slot < len(pages) else None
 
     def _find(self, path: Path) -> Sequence[Frame]:
         if not path.exists():

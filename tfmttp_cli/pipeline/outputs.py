@@ -14,6 +14,7 @@ from ..files.frames import Frame, Kind, Picture
 from ..files.store import Arrays
 from ..files.transforms import FrameRecord, Transforms
 from ..files.writing import Layer, cast, clear_of, make_layer, on_output_grid, summary_suffix, write_image
+from ..solver.depth.interpolation import nearest_slice
 from ..solver.geometry.bends import warp_of
 from ..solver.geometry.groups import Size
 from ..solver.geometry.warp import resample
@@ -26,14 +27,15 @@ class OutputFiles:
         self._folder, self._frames = folder, frames
         self._layers: list[Layer] = []
 
-    def layer(self, name: str, size: Size, kind: Kind, records: Sequence[FrameRecord]) -> Sink:
+    def layer(self, name: str, size: Size, kind: Kind, records: Sequence[FrameRecord], slices: int) -> Sink:
         if name == "field":
             skipped = [
                 f for f, record in zip(self._frames, records, strict=True) if record.status == "skipped"
             ]
             return make_field_layer(self._folder / name, self._frames, size, skipped)
         kind = "magnitude" if (name, kind) == ("sparse", "image") else kind
-        layer = make_layer(self._folder / name, self._frames, size, kind, self._coordinates(records, size))
+        coordinates = self._coordinates(records, size)
+        layer = make_layer(self._folder / name, self._frames, size, kind, coordinates, slices)
         self._layers.append(layer)
         return layer
 
@@ -52,28 +54,29 @@ class OutputFiles:
         frame, _ = min(read_frames, key=lambda pair: pair[1].status != "ok")
         picture = read(frame)
         metadata = on_output_grid(picture.metadata, frame, self._coordinates(found.images, found.output_size))
+        images = {name: image.reshape(-1, *image.shape[-3:]) for name, image in images.items()}
         if (no_data := metadata.no_data) is not None and not found.fill:
-            blank = ~np.any([image.any(axis=2) for image in images.values()], axis=0)
-            uncovered = self._uncovered(blank, found, read)[..., None]
-            images = {
-                name: cast(
-                    np.where(uncovered, no_data, clear_of(no_data, image, image.shape[2])), image.dtype.name
-                )
-                for name, image in images.items()
-            }
+            blank = ~np.any([image.any(axis=3) for image in images.values()], axis=0)
+            uncovered = self._uncovered(blank, found, read)
+            for image in images.values():
+                image[...] = [clear_of(no_data, plane, plane.shape[2]) for plane in image]
+                image[uncovered] = cast(np.array([no_data]), image.dtype.name)
         for name, image in images.items():
+            planes = np.array(list(map(mosaics.join, image))) if frame.mosaic else image
             path = self._folder / (name + summary_suffix(self._frames))
-            write_image(path, mosaics.join(image) if frame.mosaic else image, metadata=metadata)
+            write_image(path, planes if found.output_slices else planes[0], metadata=metadata)
 
     def _uncovered(
         self, blank: np.ndarray, found: Transforms, read: Callable[[Frame], Picture]
     ) -> np.ndarray:
-        """Which of the averages' zeros are fill, since no good frame has a pixel there."""
+        """Which of the averages' zeros, in each slice, are fill, since no good frame has a pixel there."""
         for frame, record in zip(self._frames, found.images, strict=True):
-            if record.status == "ok" and blank.any():
-                picture = read(frame)
-                warp = warp_of(record.matrix, record.bend, found.output_size)
-                blank &= ~resample(picture.pixels, warp, found.output_size, "nearest", picture.missing)[1]
+            for z, plane in enumerate(blank if record.status == "ok" else ()):
+                source = nearest_slice(z - (record.depth_shift or 0), frame.slices)
+                if source is not None and plane.any():
+                    picture = read(frame.at(source))
+                    warp = warp_of(record.matrix, record.bend, found.output_size)
+                    plane &= ~resample(picture.pixels, warp, found.output_size, "nearest", picture.missing)[1]
         return blank
 
     def _coordinates(self, records: Sequence[FrameRecord], size: Size) -> Coordinates | None:

@@ -13,7 +13,7 @@ import numpy as np
 from ..files.frames import Frame
 from ..files.names import composed, numbered
 from ..files.transforms import FrameRecord, Transforms
-from ..fit import MotionFacts
+from ..fit import DepthFacts, MotionFacts
 from ..solver.geometry.groups import Size, describe, middle_of
 from ..solver.impulses import median
 
@@ -63,6 +63,19 @@ def motion_facts(found: Transforms) -> MotionFacts | None:
         largest_uncertainty=float(uncertainties.max()),
         failed_share=failed / (failed + len(good)),
         off_canvas=int(lost.sum()),
+    )
+
+
+def depth_facts(found: Transforms) -> DepthFacts | None:
+    """None unless the frames are volumes."""
+    if not found.output_slices:
+        return None
+    good = [record for record in found.images if record.depth_uncertainty is not None]
+    if not good:
+        return DepthFacts(found.output_slices, found.depth_held)
+    shifts, uncertainties = np.array([(each.depth_shift, each.depth_uncertainty) for each in good]).T
+    return DepthFacts(
+        found.output_slices, None, float(np.ptp(shifts)), median(uncertainties), float(uncertainties.max())
     )
 
 

@@ -12,7 +12,7 @@ from ..options import DECLARED, spelt
 from ..report import FrameFacts, Mesh, Preview, Report, Trace, write_report
 from ..solver.geometry.bends import bend_size, departures
 from .execution.job import Job
-from .records import motion_facts
+from .records import depth_facts, motion_facts
 from .run import Outcome
 from .stages.parts import preview_key
 from .steering import dimensions
@@ -35,7 +35,8 @@ def write_run_report(path: Path, job: Job, outcome: Outcome) -> None:
         "λ": fit.lambda_,
         "p": fit.p,
         "ρ": fit.rho,
-        "output size": dimensions(transforms.output_size),
+        "output size": dimensions(transforms.output_size)
+        + (f"×{transforms.output_slices}" if transforms.output_slices else ""),
     }
     sizes = [bend_size(r.matrix, r.bend, r.size) if r.bend else None for r in transforms.images]
     report = Report(
@@ -43,15 +44,18 @@ def write_run_report(path: Path, job: Job, outcome: Outcome) -> None:
         meshes=_meshes(transforms.images, sizes),
         bending_left=transforms.bending_left,
         frames=[
-            FrameFacts(r.label, r.status, r.reason, r.quality, r.shift, r.degrees, r.uncertainty, size)
+            FrameFacts(
+                r.label, r.status, r.reason, r.quality, r.shift, r.degrees, r.uncertainty, size, r.depth_shift
+            )
             for r, size in zip(transforms.images, sizes, strict=True)
         ],
         previews={index: _preview(job, index) for index in outcome.previewed},
         motion=motion_facts(transforms),
+        depth=depth_facts(transforms),
         split=transforms.split,
-        traces=_traces(job, outcome),
+        traces=_traces(outcome),
         converged=fit.converged,
-        history=outcome.model.motion.history,
+        history=outcome.history,
         multi_rank=fit.multi_rank,
         parameters=chosen | {name: value for name, value in changed.items() if name not in chosen},
     )
@@ -77,16 +81,12 @@ def _preview(job: Job, index: int) -> Preview:
     )
 
 
-def _traces(job: Job, outcome: Outcome) -> list[Trace]:
+def _traces(outcome: Outcome) -> list[Trace]:
     good = [record.status == "ok" for record in outcome.transforms.images]
-    if not (outcome.split and outcome.transforms.split and any(good)):
-        return []
-    levels = np.full((len(good), len(outcome.split.places), 2), np.nan)
-    found = [job.store.get_rows(chunk.key("assembled"), "traces", slice(None)) for chunk in outcome.chunks]
-    levels[good] = np.concatenate(found)[: sum(good)]
-    return [
-        Trace(
-            (columns.start + columns.stop) // 2, (rows.start + rows.stop) // 2, *levels[:, place].T.tolist()
-        )
-        for place, (rows, columns) in enumerate(outcome.split.places)
-    ]
+    traces = []
+    for each in outcome.traces:
+        levels = np.full((len(good), 2), np.nan)
+        levels[good] = each.levels
+        aligned, denoised = levels.T.tolist()
+        traces.append(Trace(each.x, each.y, aligned, denoised, each.z))
+    return traces

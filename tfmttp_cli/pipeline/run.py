@@ -14,12 +14,11 @@ from ..files.store import Arrays
 from ..files.transforms import FrameRecord, Transforms
 from ..files.units import common_units
 from ..files.writing import Kind
-from ..fit import SplitFacts
+from ..fit import Fit, SplitFacts
 from ..options import Options
 from ..solver.geometry.bends import placed
 from ..solver.geometry.groups import Size
 from ..solver.running import evenly
-from ..solver.split.audit import Audit
 from .execution.job import Finding, Job
 from .execution.memory import Budget, Need
 from .execution.pieces import Chunk, Pieces
@@ -34,24 +33,27 @@ from .stages.layers import Target, write_layers
 from .stages.motion import Motion, align_others, find_motion
 from .stages.parts import PARTS, Sink
 from .stages.split import Split, split_batch
+from .stages.tallies import Trace, audit_of, traces_of
 from .stages.tiles import Tile
 from .stages.whole_frames import fit_tiles, fits_whole_frames
 from .steering import check_bendable, read_steering
 
-MakeSink = Callable[[str, Size, Kind, Sequence[FrameRecord]], Sink]
+MakeSink = Callable[[str, Size, Kind, Sequence[FrameRecord], int], Sink]
+"""Takes a layer's name, size and kind, the records, and its slices."""
 
 
 @dataclass(frozen=True)
 class Outcome:
     transforms: Transforms
-    model: Model
+    model: Model | None
+    """None for volumes."""
+    history: Sequence[float]
     averages: Arrays
     previewed: Sequence[int]
-    split: Split | None
-    chunks: Sequence[Chunk]
+    traces: Sequence[Trace]
 
 
-def _placed(finding: Finding, canvas: Canvas) -> Finding:
+def on_canvas(finding: Finding, canvas: Canvas) -> Finding:
     bend = finding.bend and placed(finding.bend, canvas.anchor)
     return replace(finding, matrix=canvas.place(finding.matrix), bend=bend)
 
@@ -115,8 +117,7 @@ class Run:
         return needs
 
     def perform(self, job: Job, workers: Workers, budget: Budget | None, make_sink: MakeSink) -> Outcome:
-        for key, array in self.steering.arrays.items():
-            job.store.put(key, {key: array})
+        self._share_steering(job)
         motion, findings = self._find_motion(job, workers)
         bends, settled = None, True
         if self.options.bend != "none":
@@ -131,7 +132,7 @@ class Run:
             budget.held += 3 * sum(finding.bend.coefficients.nbytes for finding in good if finding.bend)
             budget.require(self.needs(canvas.size))
         findings = [
-            finding if finding.status == "skipped" else _placed(finding, canvas) for finding in findings
+            finding if finding.status == "skipped" else on_canvas(finding, canvas) for finding in findings
         ]
 
         tiles, pieces = self._tiles(canvas.size), self._pieces(canvas.size)
@@ -142,9 +143,9 @@ class Run:
         previewed = self._previewed(records)
         previews = {self.frames[index]: index for index in previewed}
         chunks = self.plan.writing_chunks(findings, canvas.size, previews, sample)
-        sinks = {name: make_sink(name, canvas.size, kind, records) for name, kind in self.layers.items()}
+        sinks = {name: make_sink(name, canvas.size, kind, records, 1) for name, kind in self.layers.items()}
         if "field" in self.options.outputs:
-            sinks["field"] = make_sink("field", canvas.size, "signed", records)
+            sinks["field"] = make_sink("field", canvas.size, "signed", records, 1)
         target = Target(canvas.size, sinks, tiles if self.splits else (), pieces)
         wanted = self.options.outputs or pieces
         shares = write_layers(job, self.plan, workers, target, chunks) if wanted else []
@@ -160,20 +161,34 @@ class Run:
             keys, self.units.channels, motion, last_pose, canvas, tiles, fit, pieces, energies
         )
         fit = (self.splits and (fit or model.fit)) or motion.fit
-        transforms = Transforms(
-            method=self.options.method,
-            transform=motion.transform,
-            output_size=canvas.size,
-            interpolation=self.options.interpolation,
-            fill=self.options.fill,
-            missing=job.missing,
-            fit=replace(fit, converged=fit.converged and motion.fit.converged and settled),
-            images=records,
+        transforms = replace(
+            self._transforms(
+                job, motion, canvas.size, replace(fit, converged=fit.converged and settled), records
+            ),
             bend=bends,
             bending_left=None if bends or self.saved else motion.bending_left or None,
             split=self._facts(job, chunks, split) if self.splits else None,
         )
-        return Outcome(transforms, model, averages, previewed, split, chunks)
+        traces = traces_of(job.store, chunks, split) if split and self.splits else []
+        return Outcome(transforms, model, motion.history, averages, previewed, traces)
+
+    def _share_steering(self, job: Job) -> None:
+        for key, array in self.steering.arrays.items():
+            job.store.put(key, {key: array})
+
+    def _transforms(
+        self, job: Job, motion: Motion, size: Size, fit: Fit, records: Sequence[FrameRecord]
+    ) -> Transforms:
+        return Transforms(
+            method=self.options.method,
+            transform=motion.transform,
+            output_size=size,
+            interpolation=self.options.interpolation,
+            fill=self.options.fill,
+            missing=job.missing,
+            fit=replace(fit, converged=fit.converged and motion.fit.converged),
+            images=records,
+        )
 
     def _find_motion(self, job: Job, workers: Workers) -> tuple[Motion, list[Finding]]:
         frames, starts = self.plan.frames, self.steering.starts
@@ -225,15 +240,13 @@ class Run:
         return evenly(candidates, count) if self._fits else []
 
     def _facts(self, job: Job, chunks: Sequence[Chunk], split: Split | None) -> SplitFacts:
-        """Of the good frames, if there are any."""
-        counted = [chunk for chunk in chunks if chunk.findings[0].status == "ok"] or chunks
-        audit = Audit.total(Audit.from_arrays(job.store.get(chunk.key("assembled"))) for chunk in counted)
+        audit = audit_of(job.store, chunks)
         errors = split.errors if split else None if self.options.errors == "auto" else self.options.errors
         return SplitFacts(errors, audit.sparse_share, audit.structure)
 
     def _records(self, findings: Sequence[Finding], output_size: Size) -> list[FrameRecord]:
         found = {finding.frame: finding for finding in findings}
-        records = []
+        records, slices = [], self.plan.frames[0].slices
         for frame in self.frames:
             finding = found.get(frame) or Finding(frame, np.eye(3), "skipped", frame.problem)
             record = frame_record(
@@ -248,6 +261,9 @@ class Run:
                 quality=finding.quality,
                 uncertainty=finding.uncertainty,
                 bend=finding.bend,
+                slices=slices,
+                depth_shift=finding.depth_shift or 0.0 if slices > 1 else None,
+                depth_uncertainty=finding.depth_uncertainty,
             )
             records.append(record)
         return records

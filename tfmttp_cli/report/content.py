@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..bend import BendFacts
-from ..fit import MotionFacts, SplitFacts
+from ..fit import DepthFacts, MotionFacts, SplitFacts
 
 MOST_PREVIEWS = 32
 _MOST_FAILED_PREVIEWS = 6
@@ -26,6 +26,7 @@ class FrameFacts:
     uncertainty: float | None = None
     bend: float | None = None
     """Its RMS departure from its matrix."""
+    depth_shift: float | None = None
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Trace:
     y: int
     aligned: Sequence[float]
     denoised: Sequence[float]
+    z: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +72,8 @@ class Report:
     parameters: Mapping[str, object]
     """What the run chose, in the order to show."""
     motion: MotionFacts | None = None
+    depth: DepthFacts | None = None
+    """If the frames are volumes, whose previews are projections."""
     split: SplitFacts | None = None
     traces: Sequence[Trace] = ()
     bend: BendFacts | None = None

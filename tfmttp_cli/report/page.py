@@ -19,6 +19,10 @@ from .pictures import Window, mean_of
 
 _MOST_ROWS = 500
 _MOST_NAMED = 8
+_PROJECTED = (
+    " Each picture of a volume shows its brightest voxels from above, and below that from the side."
+    " The residual is cut through the middle instead."
+)
 
 
 def write_report(path: Path, report: Report) -> None:
@@ -72,8 +76,10 @@ def _verdict(report: Report) -> str:
     if report.split and (structure := report.split.warning()):
         warnings.append(structure)
     level = "bad" if good <= len(lost) else "warn" if lost or warnings else "good"
-    headline = f"{good} of {total} frames aligned" if lost else f"All {total} frames aligned"
-    motion = _text(" ".join(report.motion.describe())) if report.motion else ""
+    noun = "volumes" if report.depth else "frames"
+    headline = f"{good} of {total} {noun} aligned" if lost else f"All {total} {noun} aligned"
+    said = report.motion.describe(bool(report.depth)) if report.motion else []
+    motion = _text(" ".join(said + (report.depth.describe() if report.depth else [])))
     named = [
         f"<li><b>{_text(frame.label)}</b> {frame.status}: {_text(frame.reason or '')}</li>"
         for frame in lost[:_MOST_NAMED]
@@ -99,9 +105,10 @@ def _means(report: Report, window: Window) -> str:
         for name, mean in means.items()
     )
     total = sum(frame.status == "ok" for frame in report.frames)
+    projected = _PROJECTED * bool(report.depth)
     which = f"the {total}" if len(good) == total else f"{len(good)} evenly spread of the {total}"
     return (
-        f'<p class="note">The mean of {which} good frames. Sharper is better.</p>'
+        f'<p class="note">The mean of {which} good frames. Sharper is better.{projected}</p>'
         f'<div class="pair">{figures}</div>'
     )
 
@@ -117,6 +124,7 @@ def _viewer_data(report: Report, window: Window) -> str:
         }
         ok = frame.status == "ok"
         facts = "shift {}, {} px · angle {}° · quality {} · uncertainty {} px".format(*_figures(frame))
+        facts += "" if frame.depth_shift is None else f" · depth {frame.depth_shift:z.2f} slices"
         detail = facts if ok else _visible(f"{frame.status}: {frame.reason}")
         entries.append(
             {"index": index, "label": _visible(frame.label), "ok": ok, "detail": detail, "layers": layers}
@@ -135,7 +143,9 @@ def _split(report: Report) -> str:
         return ""
     charts = "".join(
         line_chart(
-            f"At x {each.x}, y {each.y}", {"aligned": each.aligned, "denoised": each.denoised}, "frame"
+            f"At x {each.x}, y {each.y}" + f", z {each.z}" * (each.z is not None),
+            {"aligned": each.aligned, "denoised": each.denoised},
+            "frame",
         )
         for each in report.traces
     )
@@ -157,10 +167,18 @@ def _motion(frames: Sequence[FrameFacts]) -> str:
     uncertainty = [math.nan if frame.uncertainty is None else frame.uncertainty for frame in frames]
     return (
         line_chart("Shift, pixels", {"x": x, "y": y}, "frame", covering=(-0.5, 0.5), marked=lost)
+        + _depth(frames, lost)
         + line_chart("Angle, degrees", {"": angle}, "frame", covering=(-0.1, 0.1), marked=lost)
         + line_chart("Quality", {"": quality}, "frame", covering=(0, 1), marked=lost)
         + line_chart("Uncertainty, pixels", {"": uncertainty}, "frame", covering=(0, 0.1), marked=lost)
     )
+
+
+def _depth(frames: Sequence[FrameFacts], lost: Sequence[int]) -> str:
+    if frames[0].depth_shift is None:
+        return ""
+    shifts = [frame.depth_shift or 0 if frame.status == "ok" else math.nan for frame in frames]
+    return line_chart("Shift in depth, slices", {"": shifts}, "frame", covering=(-0.5, 0.5), marked=lost)
 
 
 def _bends(report: Report) -> str:

@@ -24,7 +24,8 @@ def series(path: Path) -> list[Series]:
     with _open(path) as mrc:
         if mrc.data is None:
             raise ValueError(f"{TRUNCATED}, or of a mode that mrcfile does not read")
-        steps = {f"PhysicalSize{axis}": step for axis, step in zip("XY", _steps(mrc), strict=False) if step}
+        spatial = "XYZ" if mrc.data.ndim == 4 else "XY"
+        steps = {f"PhysicalSize{a}": step for a, step in zip(spatial, _steps(mrc), strict=False) if step}
         calibration = steps | {f"{key}Unit": "Å" for key in steps}
         letters = "TZYX" if mrc.data.ndim == 4 else "TYX"[-mrc.data.ndim :]
         notes = frozenset({Note.HEADER})
@@ -45,7 +46,7 @@ def write(path: Path, array: Spooled, source: Frame, metadata: Metadata) -> None
             header = mrc.header
             for field in (*_COPIED, *_STARTS):
                 header[field] = original.header[field]
-            header.mz = original.header.mz
+            header.mz = array.axes.slices if len(array.axes.shape) == 4 else original.header.mz
             for name, count in zip("xyz", (header.mx, header.my, header.mz), strict=True):
                 header.cella[name] = np.nan_to_num(original.voxel_size[name] * count, posinf=0)
             header.dmin, header.dmax, header.dmean, header.rms = _statistics(array)
@@ -70,6 +71,6 @@ def _steps(mrc: Any) -> list[float]:
 
 def _statistics(array: Spooled) -> tuple[float, float, float, float]:
     """The least, the greatest, the mean and the deviation, by which viewers set their contrast."""
-    frames = (array.frame(slot).astype(float) for slot in range(array.axes.frames))
+    frames = (array.frame(slot).astype(float) for slot in range(array.axes.planes))
     lows, highs, means, variances = np.transpose([(f.min(), f.max(), f.mean(), f.var()) for f in frames])
     return lows.min(), highs.max(), means.mean(), math.sqrt(variances.mean() + means.var())

@@ -66,6 +66,7 @@ def probe(path: Path, format: str, survey: Survey) -> list[Frame]:
         "uint8" if series.dtype.kind == "b" else series.dtype.name,
         array=Array(series.name, axes, _frames_a_read(series, axes)),
         mosaic=mosaic,
+        slices=axes.slices,
         notes=series.notes | series.metadata.notes() | Note.OTHER_ARRAYS.when(len(listed) > 1),
     )
     return [frame] if axes.frame_axis is None else [replace(frame, page=n) for n in range(axes.frames)]
@@ -78,11 +79,23 @@ def channels_as_frames(frame: Frame) -> list[Frame]:
     return [replace(frame, channels=1, page=page, array=array) for page in range(axes.frames)]
 
 
+def as_volume(frames: list[Frame]) -> Frame:
+    """The slices of a file, as one time point."""
+    array = frames[0].array
+    assert array is not None
+    return replace(
+        frames[0], page=None, slices=len(frames), array=replace(array, axes=replace(array.axes, deep=True))
+    )
+
+
 def decode(frame: Frame) -> tuple[np.ndarray, Metadata]:
     assert frame.array is not None
-    run, place = divmod(frame.page or 0, frame.array.run)
-    read = _cached_run if frame.array.run > 1 else _run
-    pixels = read(frame.format, file_version(frame.path), frame.array, run)[place]
+    run, plane = frame.array.run, (frame.page or 0) * frame.slices + frame.z
+    series = frame.slices if frame.slices > 1 else frame.array.axes.frames  # a run stays within one
+    start = plane - plane % series % run
+    stop = min(start + run, (plane // series + 1) * series)
+    read = _cached_run if run > 1 else _run
+    pixels = read(frame.format, file_version(frame.path), frame.array, start, stop)[plane - start]
     return np.array(pixels, np.uint8 if pixels.dtype == bool else None, order="C"), describe(frame)
 
 
@@ -97,8 +110,8 @@ def _listed(format: str, version: tuple[Path, int, int, int]) -> list[Series]:
     return adapter(format).series(version[0])
 
 
-def _run(format: str, version: tuple[Path, int, int, int], array: Array, run: int) -> np.ndarray:
-    index = array.axes.index(run * array.run, min((run + 1) * array.run, array.axes.frames))
+def _run(format: str, version: tuple[Path, int, int, int], array: Array, start: int, stop: int) -> np.ndarray:
+    index = array.axes.index(start, stop)
     return array.axes.to_frames(adapter(format).read(version[0], array.name, index))
 
 
@@ -107,10 +120,10 @@ _cached_run = lru_cache(maxsize=2)(_run)
 
 def _frames_a_read(series: Series, axes: Axes) -> int:
     """Frames that share a chunk, or lie interleaved, cost no more together than one alone."""
-    if (axis := axes.frame_axis) is None:
+    if (axis := axes.plane_axis) is None:
         return 1
     interleaved = axis > axes.letters.index("Y")
-    together = series.chunk[axis] if series.chunk else axes.frames if interleaved else 1
+    together = series.chunk[axis] if series.chunk else axes.shape[axis] if interleaved else 1
     return max(1, min(together, SLAB_BYTES // (math.prod(axes.size) * axes.channels * series.dtype.itemsize)))
 
 

@@ -67,7 +67,7 @@ def probe(path: Path, file: BinaryIO, survey: Survey) -> list[Frame]:
         known: dict[Hashable, dict[str, Any]] = {}
         for index, frame in enumerate(frames):
             try:
-                facts = {} if frame.problem else _facts(files.of(frame), frame, known)
+                facts = {} if frame.problem else _whole_facts(files, frame, known)
             except Exception as error:
                 facts = {"problem": reason_for(error)}
             frames[index] = replace(frame, notes=shared[frame.notes], **facts)
@@ -82,11 +82,36 @@ def probe(path: Path, file: BinaryIO, survey: Survey) -> list[Frame]:
 def _own_frames(tiff: tifffile.TiffFile, path: Path, survey: Survey) -> list[Frame]:
     survey.choose([""])
     layout, offsets = arrange(tiff, survey.axes)
-    places = [tuple(offsets[page] for page in layout.pages(index)) for index in range(layout.frames)]
+    places = [tuple(offsets[page] for page in layout.all_pages(index)) for index in range(layout.frames)]
     return [
-        Frame(path, "tiff", page=index if layout.frame_axis else None, place=place, layout=layout)
-        for index, place in enumerate(places)
+        Frame(path, "tiff", page=page, place=place, layout=layout, slices=layout.slices)
+        for page, place in zip(range(layout.frames) if layout.frame_axis else [None], places, strict=True)
     ]
+
+
+def as_volume(frames: list[Frame]) -> Frame:
+    """The slices of a file, as one time point."""
+    first, plains = frames[0], [frame.plain for frame in frames if frame.plain]
+    starts = tuple(start for plain in plains for start in plain.starts)
+    return replace(
+        first,
+        page=None,
+        slices=len(frames),
+        layout=replace(first.layout, frame_axis=""),
+        place=tuple(offset for frame in frames for offset in frame.place),
+        sources=tuple(path for frame in frames for path in frame.sources),
+        plain=replace(plains[0], starts=starts) if len(plains) == len(frames) else None,
+    )
+
+
+def _slice(frame: Frame, z: int) -> Frame:
+    """One slice of a volume, as a flat frame."""
+    if frame.slices == 1:
+        return frame
+    count, plain = len(frame.place) // frame.slices, frame.plain
+    own = slice(z * count, (z + 1) * count)
+    plain = plain and Plain(plain.starts[own], plain.dtype, plain.version)
+    return replace(frame, place=frame.place[own], sources=frame.sources[own], plain=plain, slices=1, z=0)
 
 
 def channels_as_frames(frame: Frame) -> list[Frame]:
@@ -100,6 +125,7 @@ def channels_as_frames(frame: Frame) -> list[Frame]:
 
 
 def decode(frame: Frame) -> tuple[np.ndarray, Metadata]:
+    frame = _slice(frame, frame.z)
     if frame.plain and frame.plain.version == file_version(frame.path)[2:]:
         return read_plain(frame, frame.plain), replace(describe(frame), orientation=1)
     with _Files() as files:
@@ -138,6 +164,19 @@ def _calibration(recording: Recording, version: tuple[Path, int, int, int]) -> d
 
 def _page(tiff: tifffile.TiffFile, layout: Layout, offset: int) -> tifffile.TiffPage:
     return tiff.pages.first if layout.contiguous else page_at(tiff, offset)
+
+
+def _whole_facts(files: _Files, frame: Frame, known: dict[Hashable, dict[str, Any]]) -> dict[str, Any]:
+    slices = (_slice(frame, z) for z in range(frame.slices))
+    first, *others = (_facts(files.of(each), each, known) for each in slices)
+    if not others:
+        return first
+    if any(each | {"plain": None} != first | {"plain": None} for each in others):
+        raise ValueError("its slices differ in size or depth")
+    plains = [each["plain"] for each in (first, *others)]
+    if not all(plains):
+        return first | {"plain": None}
+    return first | {"plain": replace(plains[0], starts=tuple(at for plain in plains for at in plain.starts))}
 
 
 def _facts(

@@ -14,7 +14,7 @@ from typing import BinaryIO
 import tifffile
 
 from .. import limits
-from ..axes import check_flat
+from ..axes import check_axes, names_volumes
 from ..frames import Layout
 from . import TRUNCATED
 
@@ -71,6 +71,8 @@ def relabelled(axes: PageAxes, asked: str | None) -> PageAxes:
     if not asked or not axes:
         return axes
     letters = re.sub("S?YX[SC]?$", "", asked)
+    if len(letters) > len(axes) and names_volumes(asked):
+        letters = letters.replace("T", "")
     if len(letters) != len(axes) or set(letters) & set("YXS"):
         found = "".join(axis for axis, _ in axes)
         raise ValueError(
@@ -195,13 +197,16 @@ def _up_to_the_cut(layout: Layout, offsets: Sequence[int]) -> Arrangement:
     if len(offsets) < math.prod(layout.shape):
         if not layout.frame_axis or layout.axes[0] != layout.frame_axis:
             raise ValueError(TRUNCATED)
-        layout = replace(layout, shape=(len(offsets) // len(layout.pages(0)) + 1, *layout.shape[1:]))
+        layout = replace(layout, shape=(len(offsets) // len(layout.all_pages(0)) + 1, *layout.shape[1:]))
     return layout, [*offsets, *[ABSENT] * (math.prod(layout.shape) - len(offsets))]
 
 
-def layout_of(axes: Sequence[tuple[str, int]], contiguous: bool = False) -> Layout:
+def layout_of(axes: Sequence[tuple[str, int]], contiguous: bool = False, deep: bool = False) -> Layout:
+    """With `deep`, slices are not frames even if there is only one time point."""
     axes = [(axis, length) for axis, length in axes if length > 1]
     limits.check_count(math.prod(length for _, length in axes))
     letters = "".join(axis for axis, _ in axes)
-    check_flat(axes)
-    return Layout(letters, tuple(length for _, length in axes), letters.replace("C", "", 1), contiguous)
+    check_axes(axes)
+    others = letters.replace("C", "", 1)
+    frame_axis = others.replace("Z", "") if deep or len(others) > 1 else others
+    return Layout(letters, tuple(length for _, length in axes), frame_axis, contiguous)

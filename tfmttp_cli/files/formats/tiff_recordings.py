@@ -19,7 +19,7 @@ import numpy as np
 import tifffile
 
 from .. import limits
-from ..axes import check_flat
+from ..axes import names_volumes
 from ..frames import Frame, Recording
 from ..metadata import Note
 from ..names import printable
@@ -194,18 +194,20 @@ def _frames(
     layout = layout_of(relabelled(list(zip(letters, planes.shape, strict=True)), survey.axes))
     flat, frames = planes.ravel(), []
     for index in range(layout.frames):
-        own = [flat[page] for page in layout.pages(index)]
+        own = [flat[page] for page in layout.all_pages(index)]
         path = next(plane[0] for plane in own if plane)
-        frame = Frame(path, "tiff", layout=layout, recording=recording, notes=notes)
+        frame = Frame(path, "tiff", layout=layout, recording=recording, notes=notes, slices=layout.slices)
         if all(own):
             sources = tuple(file for file, _ in own)
             frames.append(
                 replace(frame, place=tuple(at for _, at in own), sources=sources * (len(set(sources)) > 1))
             )
         elif index == layout.frames - 1 and frames:
-            frames[-1] = replace(frames[-1], notes=notes | {Note.LAST_FRAME})
+            lost = Note.LAST_FRAME if layout.slices == 1 else Note.LAST_VOLUME
+            frames[-1] = replace(frames[-1], notes=notes | {lost})
         else:
-            frames.append(replace(frame, problem="it lacks one of its channels; add the file that holds it"))
+            parts = "channels" if layout.slices == 1 else "slices or channels"
+            frames.append(replace(frame, problem=f"it lacks one of its {parts}; add the file that holds it"))
     return frames
 
 
@@ -216,9 +218,8 @@ def _paged(frames: list[Frame]) -> list[Frame]:
     for at, frame in enumerate(frames):
         if frame.path not in layouts:
             axes = dict(zip(frame.layout.axes, frame.layout.shape, strict=True))
-            layouts[frame.path] = layout_of(
-                list((axes | {frame.layout.frame_axis or "I": counts[frame.path]}).items())
-            )
+            axes[frame.layout.frame_axis or "I"] = counts[frame.path]
+            layouts[frame.path] = layout_of(list(axes.items()), deep=frame.slices > 1)
         frames[at] = replace(
             frame, layout=layouts[frame.path], page=seen[frame.path] if counts[frame.path] > 1 else None
         )
@@ -261,7 +262,9 @@ def _first_page(path: Path) -> int:
 
 def _from_scanimage(tiff: tifffile.TiffFile, path: Path, survey: Survey) -> list[Frame]:
     """tifffile goes by the frames that were asked for, which a split or stopped recording does not have."""
-    channels, slices = scanimage.channels_and_slices(tiff.pages.first)
+    channels, slices, period = scanimage.structure(tiff.pages.first)
+    if survey.axes and not names_volumes(survey.axes):
+        slices = period = 1
     planes: list[tuple[Path, int]] = []
     following: Path | None = path
     while following:
@@ -269,18 +272,22 @@ def _from_scanimage(tiff: tifffile.TiffFile, path: Path, survey: Survey) -> list
             offsets, whole = chain(part)
         planes += [(following, offset) for offset in offsets]
         survey.taken.add(following)
-        cut_within_frame = whole and len(planes) % channels
+        cut_within_frame = whole and len(planes) % (channels * period)
         following = (
             survey.input_at(name) if cut_within_frame and (name := scanimage.next_file(following)) else None
         )
-    count = math.ceil((len(planes) + (not whole)) / channels)
-    planes += [(planes[-1][0], ABSENT)] * (count * channels - len(planes)) * (not whole)
-    grid = np.empty(count * channels, object)
+    letters, count = "TZC", math.ceil((len(planes) + (not whole)) / channels)
+    if slices > 1 and count <= slices:  # a single stack, whose slices are the frames
+        letters, slices, period = "ZTC", 1, 1
+    elif slices > 1 and scanimage.repeats_slices(tiff.pages.first):
+        raise ValueError(
+            "it has several frames at each slice; average them, or give --axes TYX for flat frames"
+        )
+    count = math.ceil(count / period)
+    planes += [(planes[-1][0], ABSENT)] * (count * period * channels - len(planes)) * (not whole)
+    grid = np.empty(count * period * channels, object)
     for at, plane in enumerate(planes):
         grid[at] = plane
-    letter = "T"
-    if slices > 1 and not survey.axes:
-        check_flat([("T", math.ceil(count / slices)), ("Z", slices), ("C", channels)])
-        letter = "Z"
     notes = frozenset({Note.ACQUISITION})
-    return _paged(_frames(f"{letter}C", grid.reshape(count, channels), survey, Recording(), notes))
+    grid = grid.reshape(count, period, channels)[:, :slices]
+    return _paged(_frames(letters, grid, survey, Recording(), notes))

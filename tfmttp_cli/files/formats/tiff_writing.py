@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -85,8 +86,8 @@ def first_pixel(path: Path) -> int:
         return tiff.pages.first.dataoffsets[0]
 
 
-def fill_frame(path: Path, start: int, layout: Layout, frame: int, pixels: np.ndarray) -> None:
-    pages = layout.pages(frame)
+def fill_frame(path: Path, start: int, layout: Layout, frame: int, pixels: np.ndarray, z: int = 0) -> None:
+    pages = layout.pages(frame, z)
     with path.open("r+b") as file:
         for at, page in enumerate(pages):
             plane = pixels if len(pages) == 1 else pixels[..., at]
@@ -108,10 +109,15 @@ def _flavour(plan: TiffPlan, metadata: Metadata, rgb: bool) -> dict[str, Any]:
         if len(names) != dict(zip(plan.layout.axes, plan.layout.shape, strict=True)).get("C", 1):
             said.pop("Channel", None)
         return {"ome": True, "metadata": said}
-    if metadata.imagej is not None and (
-        plan.dtype in ("uint8", "uint16", "int16", "float32")
-        if plan.samples == 1
-        else rgb and plan.dtype == "uint8" and plan.samples == 3
+    in_imagej_order = re.fullmatch("T?[ZI]?C?", plan.layout.axes)
+    if (
+        metadata.imagej is not None
+        and in_imagej_order
+        and (
+            plan.dtype in ("uint8", "uint16", "int16", "float32")
+            if plan.samples == 1
+            else rgb and plan.dtype == "uint8" and plan.samples == 3
+        )
     ):
         said = {
             _escaped(key): value if key in _IMAGEJ_BINARY else _escaped(value)

@@ -72,7 +72,9 @@ class Finding:
     stats: FrameStats | None = None
     uncertainty: float | None = None
     bend: Bend | None = None
-    """The stage that finds it keeps it apart, so it is not in `plain`."""
+    """The stage that finds it keeps it apart, so it is not in `plain`. Nor are those of a volume."""
+    depth_shift: float | None = None
+    depth_uncertainty: float | None = None
 
     def plain(self) -> list[Any]:
         stats = self.stats and asdict(self.stats)

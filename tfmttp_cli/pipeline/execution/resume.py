@@ -12,7 +12,7 @@ from ...files import parameters, transforms
 from ...files.digests import digest, read_digests, write_digests
 from ...files.discovery import Batch
 from ...files.disk import contents
-from ...files.frames import Frame, UnreadableError
+from ...files.frames import Frame, UnreadableError, frame_sha256
 from ...files.names import printable
 from ...files.reading import read_frame
 from ...files.record import recorded_files
@@ -123,6 +123,6 @@ def finished_run(out: Path, batch: Batch, options: Options, model: Path | None) 
 
 def _sha256(frame: Frame) -> str | None:
     try:
-        return read_frame(frame).sha256()
+        return frame_sha256(frame, read_frame)
     except UnreadableError:
         return None

@@ -1,0 +1,160 @@
+"""Resample each volume and write what needs no other; keep its slabs for the split and the averages."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from ...errors import TfmttpError
+from ...files.frames import Frame, Picture
+from ...files.writing import cast
+from ...solver.geometry.groups import Size
+from ..execution.job import Finding, Job
+from ..execution.pieces import Chunk, Pieces
+from ..execution.threads import Crew, Workers
+from ..stages.averages import chunk_share
+from ..stages.parts import Sink
+from ..stages.views import View, keep_views, stored_type, unpacked, view_of
+from .guides import checksum, checksums
+from .plan import VolumePlan, slab_size
+from .projections import Projection
+from .resampling import Plane, Slice, moved_slices, write_slice
+
+
+@dataclass(frozen=True)
+class Slab:
+    """Slices that the flat stages take for one tall frame."""
+
+    slices: range
+    size: Size
+    """Of one slice."""
+    pieces: Pieces | None
+    """If it is to be split."""
+
+    @property
+    def name(self) -> str:
+        return f"slab-{self.slices.start}"
+
+    @property
+    def tall(self) -> Size:
+        return slab_size(self.size, self.slices)
+
+    def job(self, job: Job) -> Job:
+        return replace(job, store=job.store.within(self.name))
+
+
+def write_volumes(
+    job: Job,
+    plan: VolumePlan,
+    workers: Workers,
+    slabs: Sequence[Slab],
+    sinks: Mapping[str, Sink],
+    chunks: Sequence[Chunk],
+) -> None:
+    tasks = [
+        partial(_write_chunk, job, slabs, sinks, chunk)
+        for chunk in chunks
+        if chunk.key("written") not in job.store
+    ]
+    first = slabs[0]
+    need = plan.writing(first.size, first.tall, first.pieces, max(map(len, chunks)))
+    workers.run("Resampling" if first.pieces else "Writing", tasks, need)
+
+
+def _write_chunk(
+    job: Job, slabs: Sequence[Slab], sinks: Mapping[str, Sink], chunk: Chunk, crew: Crew
+) -> None:
+    streams = [_written(job, slabs, sinks, each, chunk.previews.get(each.frame)) for each in chunk.findings]
+    for slab in slabs:
+        kept = list(crew.map(partial(_next_slab, len(slab.slices)), streams))
+        own = slab.job(job)
+        if slab.pieces:
+            keep_views(own, slab.pieces, chunk, [view for _, view in kept if view])
+        images = [image for image, _ in kept if image is not None]
+        own.store.put(chunk.key("written"), chunk_share(images, job.options.outputs))
+    for stream in streams:
+        next(stream, None)  # at its end, it keeps its projections
+    job.store.put(chunk.key("written"), {})
+
+
+_Kept = tuple[np.ndarray | None, View | None]
+"""What the averages and the split need."""
+
+
+def _next_slab(count: int, stream: Iterator[_Kept]) -> _Kept:
+    images, views = zip(*islice(stream, count), strict=True)
+    view = views[0] and View(
+        *(
+            np.concatenate(rows, axis=-2)
+            for rows in zip(*(vars(each).values() for each in views), strict=True)
+        )
+    )
+    return None if images[0] is None else np.concatenate(images), view
+
+
+def _written(
+    job: Job, slabs: Sequence[Slab], sinks: Mapping[str, Sink], finding: Finding, preview: int | None
+) -> Iterator[_Kept]:
+    """Writes a slice for each item that is taken."""
+    options, frame, size, slices = job.options, finding.frame, slabs[0].size, slabs[-1].slices.stop
+    averaged = finding.status == "ok" and not {"mean", "median"}.isdisjoint(options.outputs)
+    sums, before, after = (
+        checksums(job, frame),
+        Projection("input", frame.slices),
+        Projection("aligned", slices),
+    )
+
+    def read(one: Frame) -> Picture:
+        picture = job.read(one)
+        if checksum(picture) != sums[one.z]:
+            raise TfmttpError(f"{frame.label} changed during the run. Run again once it is complete.")
+        return picture
+
+    views: dict[int, View] = {}
+    shift = finding.depth_shift or 0.0
+    for z, moved in enumerate(
+        moved_slices(frame, read, finding.matrix, shift, size, slices, options.interpolation)
+    ):
+        write_slice(sinks, frame, z, moved, options.fill)
+        image = job.units.to_image(moved.picture) if averaged or preview is not None else None
+        if image is not None and preview is not None:
+            after.add(z, image)
+        view = None
+        if slabs[0].pieces:
+            views = {at: views.get(at) or _flat_view(job, finding, each) for at, each in moved.planes.items()}
+            view = _view_between(job, moved, views)
+        yield image if averaged else None, view
+    if preview is not None:
+        for z in range(frame.slices):
+            before.add(z, job.units.to_image(job.read(frame.at(z))))
+        before.keep(job.store, preview)
+        after.keep(job.store, preview)
+
+
+def _flat_view(job: Job, finding: Finding, plane: Plane) -> View:
+    """Impulses are found in each input slice, before the slices are mixed."""
+    aligned = Picture(cast(plane.values, finding.frame.dtype), ~plane.real, plane.source.alpha)
+    return view_of(job, plane.source, aligned, finding, finding.matrix, False)
+
+
+def _view_between(job: Job, moved: Slice, views: Mapping[int, View]) -> View:
+    """An output slice gets its share of each repair, and of each doubt."""
+    dtype, width = stored_type(job.units), moved.real.shape[1]
+    colour = moved.picture.colour
+    if colour.dtype != dtype or colour.dtype.kind == "f":
+        colour = np.nan_to_num(job.units.to_image(Picture(colour)), copy=False, posinf=0, neginf=0)
+    aligned = values = np.ascontiguousarray(np.moveaxis(colour, 2, 0))
+    struck, trust = np.zeros_like(moved.real), np.zeros(moved.real.shape, np.float32)
+    whole = sum(map(abs, moved.weights.values()))
+    for z, weight in moved.weights.items():
+        view = views[z]
+        trust += np.float32(abs(weight) / whole) * view.trust
+        if not np.array_equal(view.values, view.aligned):
+            values = values + np.float32(weight) * np.subtract(view.values, view.aligned, dtype=np.float32)
+            struck |= unpacked(view.flags[None], width)[1][0]
+    flags = np.packbits([moved.real, struck & moved.real], axis=-1)
+    return View(aligned, flags, cast(values, dtype), cast(trust, "uint8") * moved.real)

@@ -1,0 +1,72 @@
+"""The shift in depth to within a slice, once the volumes agree in the plane."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .templates import Placed
+
+_LEAST_OVERLAP = 3  # slices
+_MEMORY = 4  # volumes
+_RIVAL = 0.85  # of the peak's height above the lowest point between the two
+
+
+@dataclass(frozen=True)
+class Peak:
+    shift: float
+    ambiguous: bool
+    """Another shift matches nearly as well."""
+
+
+def find_peak(volume: Placed, others: Sequence[tuple[Placed, int]]) -> Peak:
+    """The shift that best lays a volume on the others, each of which comes with a shift of its own."""
+    rows = _rows(volume)
+    lags = [np.add.outer(-np.arange(len(rows)), np.arange(len(o.values)) + o.first + by) for o, by in others]
+    low, high = min(int(each.min()) for each in lags), max(int(each.max()) for each in lags)
+    sums = np.zeros((4, high - low + 1))
+    for (other, _), lag in zip(others, lags, strict=True):
+        products = rows @ _rows(other).T / max(np.vdot(volume.seen[::2, ::2], other.seen[::2, ::2]), 1)
+        pairs = (volume.energies, other.present), (volume.present, other.energies)
+        terms = [products, *(np.outer(*pair) for pair in (*pairs, (volume.present, other.present)))]
+        sums += [np.bincount((lag - low).ravel(), term.ravel(), sums.shape[1]) for term in terms]
+    product, own, theirs, overlap = sums
+    enough = overlap >= min(_LEAST_OVERLAP * len(others), overlap.max())
+    profile = np.pad(np.where(enough, product / np.sqrt(own * theirs + 1e-30), -1), 1, constant_values=-1)
+    peaks = np.flatnonzero((profile[1:-1] >= profile[:-2]) & (profile[1:-1] >= profile[2:]) & enough)
+    # A few slices, or empty ones, match by chance more easily than many.
+    evidence = profile[peaks + 1] * np.sqrt(np.minimum(own, theirs)[peaks])
+    best, *rest = (peaks[np.argsort(-evidence, kind="stable")] + 1).tolist()
+    before, top, after = profile[best - 1 : best + 2]
+    fraction = (after - before) / (4 * top - 2 * before - 2 * after + 1e-9) if min(before, after) > -1 else 0
+    ambiguous = bool(rest) and np.sort(evidence)[-2] > _RIVAL * evidence.max()
+    return Peak(float(best - 1 + low - volume.first + fraction), bool(ambiguous))
+
+
+def follow(volumes: Sequence[Placed]) -> list[Peak]:
+    """Each against the few before it, so that the scene may change and drift out of the stack."""
+    peaks = [Peak(0.0, False)]
+    for index, volume in enumerate(volumes[1:], 1):
+        earlier = range(max(index - _MEMORY, 0), index)
+        found = find_peak(volume, [(volumes[at], round(peaks[at].shift)) for at in earlier])
+        rounding = sum(peaks[at].shift - round(peaks[at].shift) for at in earlier) / len(earlier)
+        peaks.append(Peak(found.shift + rounding, found.ambiguous))
+    return peaks
+
+
+def own_correlations(volume: Placed) -> np.ndarray:
+    """Of its slices with the next, and with the next but one."""
+    values, energies = volume.values, volume.energies * volume.seen.sum()
+    return np.array(
+        [
+            np.vdot(values[lag:], values[:-lag])
+            / np.sqrt(energies[lag:].sum() * energies[:-lag].sum() + 1e-30)
+            for lag in (1, 2)
+        ]
+    )
+
+
+def _rows(volume: Placed) -> np.ndarray:
+    return volume.values[:, ::2, ::2].reshape(len(volume.values), -1)

@@ -1,0 +1,117 @@
+"""One Gauss-Newton step of a volume against its template: the flat solver's parameters, and the depth."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import cv2
+import numpy as np
+
+from ..geometry.groups import Size, generators
+from .templates import Placed
+
+_WINDOW = 9  # pixels over which the residual's variance is taken
+_CELL = 4  # pixels that share one flow
+_VOTERS = 3  # cells along each side of a square whose errors are taken to be independent of the next
+_FLOOR = 0.1  # of the mean variance, so that no voxel outweighs the rest by chance
+
+
+@dataclass(frozen=True)
+class Step:
+    """The in-plane parameters first, and the depth last."""
+
+    change: np.ndarray
+    variance: np.ndarray
+
+
+def measure(volume: Placed, template: Placed, known: np.ndarray, dof: int, deep: bool) -> Step:
+    """How far the volume lies off its template. Without `deep`, its depth is held.
+
+    The normal matrix pairs the template's gradients with the volume's own. Their noise is independent, so it
+    neither shortens the step nor passes for detail. The variance is a sandwich estimate.
+    """
+    own, model = volume.values, template.values[1:-1]
+    inside = _shrunk(known[1:-1]) * _shrunk(volume.seen[None] > 0) * volume.present[:, None, None]
+    gain = np.vdot(own, model) / (np.einsum("zyx,zyx,zyx->", model, model, inside) + 1e-30)
+    residual = own - np.float32(gain) * model
+    weight = inside / _variance(residual, inside)
+
+    pulls, slopes = list(_gradients(model)), list(_gradients(own))
+    if deep:
+        beside = template.values
+        pulls.append((beside[2:] - beside[:-2]) * (known[2:] & known[:-2]))
+        slopes.append(_depth_gradient(own, volume.present))
+    flows = _flows(own.shape[:0:-1], dof, deep)
+    pulls = [np.multiply(pull, weight, out=pull) for pull in pulls]
+    forces = np.array([_in_cells(pull, residual) for pull in pulls])
+    tensors = np.array([[_in_cells(pull, slope) for slope in slopes] for pull in pulls])
+    normal = np.einsum("akyx,klyx,blyx->ab", flows, tensors, flows, optimize=True)
+    inverse = np.linalg.pinv(normal)
+    votes = np.einsum("ab,bkyx,kyx->ayx", inverse, flows, forces, optimize=True)
+    for axis in (1, 2):
+        votes = np.add.reduceat(votes, np.arange(0, votes.shape[axis], _VOTERS), axis)
+    variance = np.where(np.diag(normal) > 0, np.square(votes).sum(axis=(1, 2)), np.inf)
+    held = (0, int(not deep))
+    return Step(np.pad(votes.sum(axis=(1, 2)), held), np.pad(variance, held))
+
+
+def _tall(volume: np.ndarray) -> np.ndarray:
+    """For OpenCV. The rim of each slice is unknown, so nothing leaks into the next."""
+    return volume.reshape(-1, volume.shape[2])
+
+
+def _shrunk(known: np.ndarray) -> np.ndarray:
+    """Where a gradient can be taken."""
+    return cv2.erode(_tall(known).view(np.uint8), np.ones((3, 3), np.uint8)).reshape(known.shape)
+
+
+def _variance(residual: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """Near each voxel. It takes in photon noise, and whatever flashes or moves by itself."""
+    squares = residual * residual * inside
+    floor = np.float32(_FLOOR * squares.sum() / max(inside.sum(), 1) + 1e-12)
+    total, count = (
+        cv2.blur(_tall(each), (_WINDOW, _WINDOW)).reshape(inside.shape) for each in (squares, inside)
+    )
+    for each in (total, count):
+        np.add(each[1:], each[:-1], out=each[1:])
+        np.add(each[:-1], each[1:], out=each[:-1])
+    return total / (count + np.float32(1e-6)) + floor
+
+
+def _gradients(volume: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    tall = _tall(volume)
+    across, down = (cv2.Sobel(tall, -1, x, 1 - x, ksize=1, scale=0.5).reshape(volume.shape) for x in (1, 0))
+    return across, down
+
+
+def _depth_gradient(volume: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """To fourth order where it can be, since slices are seldom close enough for a plain difference."""
+    count, held = len(volume), np.pad(present, 2) > 0
+    weights = np.zeros((count, count + 4), np.float32)
+    for at, row in enumerate(weights):
+        if held[at : at + 5].all():
+            row[at : at + 5] = np.array([1, -8, 0, 8, -1]) / 12
+        else:
+            before, after = at + 2 - held[at + 1], at + 2 + held[at + 3]
+            row[[before, after]] = np.array([-1, 1]) * (after > before) / max(after - before, 1)
+    return (weights[:, 2:-2] @ volume.reshape(count, -1)).reshape(volume.shape)
+
+
+def _in_cells(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The mean product in each column of cells."""
+    height, width = (max(side // _CELL, 1) for side in first.shape[1:])
+    return cv2.resize(np.einsum("zyx,zyx->yx", first, second), (width, height), interpolation=cv2.INTER_AREA)
+
+
+@lru_cache(maxsize=4)
+def _flows(size: Size, dof: int, deep: bool) -> np.ndarray:
+    """(parameters, axes, rows, columns): how each parameter moves each cell."""
+    counts = [max(side // _CELL, 1) for side in size]
+    x, y = np.meshgrid(*((np.arange(n) + 0.5) * side / n - 0.5 for side, n in zip(size, counts, strict=True)))
+    points = np.array([x, y, np.ones_like(x)])
+    moved = np.einsum("aij,jyx->aiyx", generators(dof, size), points)
+    flows = np.zeros((dof + deep, 2 + deep, *x.shape))
+    flows[:dof, :2] = moved[:, :2] - points[:2] * moved[:, 2:]
+    flows[dof:, 2:] = 1
+    return flows
