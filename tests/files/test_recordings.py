@@ -141,6 +141,9 @@ def test_the_planes_of_a_scanimage_volume_are_not_time_points(tmp_path):
     save_scanimage(tmp_path / "a.tif", PIXELS.reshape(8, 20, 22), settings + "false")
     assert_array_equal(stacked(tmp_path), FRAMES)
     save_scanimage(tmp_path / "a.tif", PIXELS.reshape(8, 20, 22), settings + "true")
+    with pytest.raises(UnreadableError, match="several frames at each slice"):
+        find_frames([tmp_path])
+    save_scanimage(tmp_path / "a.tif", PIXELS.reshape(8, 20, 22), settings + "true\nSI.hFastZ.enable = true")
     assert [(frame.slices, frame.channels) for frame in find_frames([tmp_path]).frames] == [(2, 2)] * 2
 
 
