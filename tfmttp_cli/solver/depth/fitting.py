@@ -27,6 +27,7 @@ _PLACED = "values", "seen", "present"
 _MOST_STEPS = 8
 _SETTLED = 0.1  # pixels or slices; a step leaves about a tenth of itself
 _LINKED = 0.4  # of the usual correlation with the most similar volume
+_LEAST_LIKENESS = 0.01
 _LEAST_CONTINUITY = 0.2  # as for a Gaussian spot whose deviation is 0.4 slices
 _MOST_UNCERTAINTY = 0.5  # slices
 _INTERPOLATION = 0.01  # pixels or slices that it leaves on volumes without noise
@@ -51,7 +52,10 @@ class VolumeModel:
     dof: int
     held: str | None
     """Why no shift in depth can be told."""
-    least_correlation: float
+    likeness: float
+    """The usual correlation of a volume with the most similar one."""
+    ceiling: float
+    """That with the third most similar."""
     uncertainty: float
     """Of the usual volume that it was fitted on."""
     depth_uncertainty: float
@@ -59,7 +63,7 @@ class VolumeModel:
     def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = {
             "held": np.array(self.held or ""),
-            "figures": np.array([self.dof, self.least_correlation, self.uncertainty, self.depth_uncertainty]),
+            "figures": np.array([self.dof, self.likeness, self.ceiling, self.uncertainty, self.depth_uncertainty]),
             "firsts": np.array([volume.first for volume in self.volumes], int),
         }
         for at, volume in enumerate(self.volumes):
@@ -102,11 +106,12 @@ def track_volume(model: VolumeModel, guide: VolumeGuide, pose: np.ndarray, near:
         found = replace(found, shift=peak.shift, reason=AMBIGUOUS if peak.ambiguous else None)
     volume = place(guide, found.pose, found.shift)
     correlations = np.array([correlation(volume, other) for other in model.volumes])
-    if correlations.max() <= model.least_correlation:
+    if correlations.max() <= _LINKED * model.likeness:
         return replace(found, reason=UNMATCHED)
+    weights = weights_for(correlations, model.ceiling)
     for _ in range(_MOST_STEPS):
         step = measure(
-            volume, *template_for(volume, model.volumes, weights_for(correlations)), model.dof, deep
+            volume, *template_for(volume, model.volumes, weights), model.dof, deep
         )
         found = _moved(found, step, guide)
         if _is_settled(step):
@@ -143,14 +148,15 @@ def _fit(
     correlations = np.zeros((len(volumes), len(volumes)))
     for at, volume in enumerate(volumes):
         correlations[at, :at] = correlations[:at, at] = [correlation(volume, other) for other in volumes[:at]]
-    least = max(_LINKED * float(middle_of(correlations.max(axis=1))), 0)
-    members = _largest_group(correlations > least)
+    ranked = middle_of(np.sort(correlations))[::-1].clip(_LEAST_LIKENESS).tolist()
+    likeness, ceiling = ranked[0], ranked[min(2, len(ranked) - 2)]
+    members = _largest_group(correlations > _LINKED * likeness)
     results = [replace(each, reason=UNMATCHED) for each in start]
     if len(members) < 2:
-        return VolumeModel([], dof, held, least, np.inf, np.inf), results
+        return VolumeModel([], dof, held, likeness, ceiling, np.inf, np.inf), results
     guides, volumes = [guides[at] for at in members], [volumes[at] for at in members]
     found = [start[at] for at in members]
-    weights = weights_for(correlations[np.ix_(members, members)])
+    weights = weights_for(correlations[np.ix_(members, members)], ceiling)
     # Each step is against the others, which move too: (I − A) changes = steps, for templates A · volumes.
     coupling = np.linalg.pinv(np.eye(len(members)) - weights / weights.sum(axis=1, keepdims=True))
 
@@ -173,7 +179,7 @@ def _fit(
         results[index] = _judged(replace(found[at], reason=AMBIGUOUS if doubtful else None))
     usual = middle_of(np.array([(each.uncertainty, each.depth_uncertainty) for each in found])).tolist()
     good = [volume for volume, index in zip(volumes, members, strict=True) if not results[index].reason]
-    return VolumeModel(good, dof, held, least, *usual), results
+    return VolumeModel(good, dof, held, likeness, ceiling, *usual), results
 
 
 def _largest_group(linked: np.ndarray) -> list[int]:
@@ -218,7 +224,7 @@ def _judged(found: VolumePose) -> VolumePose:
 
 def _why_held(model: VolumeModel, own: np.ndarray) -> str | None:
     """Between slices that share nothing, every shift would seem to be a whole number, and to be exact."""
-    same, (following, beyond) = model.least_correlation / _LINKED, middle_of(own)
+    same, (following, beyond) = model.likeness, middle_of(own)
     if following - beyond < _LEAST_CONTINUITY * (same - beyond) and beyond < 0.9 * same:
         return TOO_FAR
     return TOO_ALIKE if model.depth_uncertainty > _MOST_UNCERTAINTY else None

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _MOST_VOXELS = 3_000_000
 _SHORTEST_SIDE = 48
+_LEAST_KNOWN = 0.4
 _PIXELS_AT_ONCE = 300_000
 # In pixels: the blurs between which detail lies. Finer is mostly noise, and coarser is mostly light.
 _FINE, _COARSE = 0.7, 2.5
@@ -52,7 +53,8 @@ def guide_volume(
         count, total = count + known.sum(axis=0, dtype=np.float32), total + grey.sum(axis=0)
         present += (known.any(axis=(1, 2)) & (grey.min(axis=(1, 2)) < grey.max(axis=(1, 2)))).tolist()
         details += [_detail(plane, shrink) for plane in grey]
-    seen = 2 * count > count.max()
+    # Scattered pixels have been filled in well enough. Only whole regions are set aside.
+    seen = cv2.blur(count, (5, 5)) > _LEAST_KNOWN * count.max()
     detail = np.array(details) * np.array(present, np.float32)[:, None, None]
     detail /= np.float32(detail.std() or 1)
     values = [value for each in stats for value in each.impulse_values]

@@ -28,8 +28,8 @@ def find_peak(volume: Placed, others: Sequence[tuple[Placed, int]]) -> Peak:
     low, high = min(int(each.min()) for each in lags), max(int(each.max()) for each in lags)
     sums = np.zeros((4, high - low + 1))
     for (other, _), lag in zip(others, lags, strict=True):
-        products = rows @ _rows(other).T / max(np.vdot(volume.seen[::2, ::2], other.seen[::2, ::2]), 1)
-        pairs = (volume.energies, other.present), (volume.present, other.energies)
+        products = 4 * rows @ _rows(other).T
+        pairs = (volume.energies_within(other), other.present), (volume.present, other.energies_within(volume))
         terms = [products, *(np.outer(*pair) for pair in (*pairs, (volume.present, other.present)))]
         sums += [np.bincount((lag - low).ravel(), term.ravel(), sums.shape[1]) for term in terms]
     product, own, theirs, overlap = sums
@@ -58,7 +58,7 @@ def follow(volumes: Sequence[Placed]) -> list[Peak]:
 
 def own_correlations(volume: Placed) -> np.ndarray:
     """Of its slices with the next, and with the next but one."""
-    values, energies = volume.values, volume.energies * volume.seen.sum()
+    values, energies = volume.values, volume.energies
     return np.array(
         [
             np.vdot(values[lag:], values[:-lag])

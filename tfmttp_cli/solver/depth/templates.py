@@ -34,8 +34,17 @@ class Placed:
 
     @cached_property
     def energies(self) -> np.ndarray:
-        """The mean square of each slice."""
-        return np.einsum("zyx,zyx->z", self.values, self.values) / max(self.seen.sum(), 1)
+        """The sum of squares of each slice."""
+        return np.einsum("zyx,zyx->z", self.values, self.values)
+
+    @cached_property
+    def _spread(self) -> np.ndarray:
+        """Each column's share of the energy."""
+        return np.einsum("zyx,zyx->yx", self.values, self.values) / (self.energies.sum() + np.float32(1e-30))
+
+    def energies_within(self, other: Placed) -> np.ndarray:
+        """Of each slice, in the part of the plane that the other has too."""
+        return self.energies * np.vdot(self._spread, other.seen)
 
     def shared_with(self, other: Placed) -> tuple[slice, slice]:
         """The slices that both have: as its own, and as the other's."""
@@ -63,15 +72,20 @@ def place(guide: VolumeGuide, pose: np.ndarray, shift: float) -> Placed:
 def correlation(one: Placed, other: Placed) -> float:
     """Over what both have."""
     mine, theirs = one.shared_with(other)
-    energy = (one.energies[mine] @ other.present[theirs]) * (other.energies[theirs] @ one.present[mine])
-    scale = math.sqrt(energy) * float(np.vdot(one.seen, other.seen))
-    return float(np.vdot(one.values[mine], other.values[theirs])) / scale if scale else 0.0
+    energy = float(one.energies_within(other)[mine] @ other.present[theirs])
+    energy *= float(other.energies_within(one)[theirs] @ one.present[mine])
+    return float(np.vdot(one.values[mine], other.values[theirs])) / math.sqrt(energy) if energy else 0.0
 
 
-def weights_for(correlations: np.ndarray) -> np.ndarray:
-    """Equal while only noise sets volumes apart; in a scene that evolves, the nearest count most."""
-    squares = np.clip(correlations, 0, _MOST_ALIKE) ** 2
-    return (squares / (1 - squares)) ** 2
+def weights_for(correlations: np.ndarray, ceiling: float) -> np.ndarray:
+    """Equal while only noise sets volumes apart; in a scene that evolves, the nearest count most.
+
+    Correlations above the `ceiling` count no more, or twins would hold only each other.
+    """
+    squares = np.clip(correlations, 0, min(ceiling, _MOST_ALIKE)) ** 2
+    weights = (squares / (1 - squares)) ** 2
+    weights /= weights.max(axis=-1, keepdims=True)
+    return np.where(weights < _LEAST_WEIGHT, 0, weights)
 
 
 def template_for(volume: Placed, others: Sequence[Placed], weights: np.ndarray) -> tuple[Placed, np.ndarray]:
@@ -80,8 +94,8 @@ def template_for(volume: Placed, others: Sequence[Placed], weights: np.ndarray) 
     total = np.zeros((slices + 2, height, width), np.float32)
     shares = np.zeros((len(others), slices + 2), np.float32)
     mean = Placed(volume.first - 1, total, np.ones((height, width), np.float32), np.ones(slices + 2))
-    for index in np.flatnonzero(weights > _LEAST_WEIGHT * weights.max()).tolist():
-        other, weight = others[index], float(weights[index] / weights.max())
+    for index in np.flatnonzero(weights).tolist():
+        other, weight = others[index], float(weights[index])
         mine, theirs = mean.shared_with(other)
         if mine.stop > mine.start:
             rows = total[mine].reshape(-1, width)
