@@ -12,8 +12,9 @@ import cv2
 import numpy as np
 
 from ...files.store import pack, unpack
-from ...solver.depth.fitting import VolumeModel, VolumePose, centred_depths, fit_volumes, track_volume
+from ...solver.depth.fitting import centred_depths, fit_volumes, track_volume
 from ...solver.depth.guides import VolumeGuide
+from ...solver.depth.model import VolumeModel, VolumePose
 from ...solver.geometry.groups import PARAMETERS, scaling
 from ...solver.motion.model import MotionModel
 from ...solver.running import evenly

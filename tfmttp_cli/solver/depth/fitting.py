@@ -3,127 +3,62 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ..geometry.groups import exponential, middle_of
 from ..running import Run
+from . import verdicts
 from .guides import VolumeGuide
-from .search import find_peak, follow, own_correlations
+from .model import VolumeModel, VolumePose
+from .search import find_peak, follow
 from .step import Step, measure
-from .templates import Placed, correlation, place, template_for, weights_for
+from .templates import Placed, correlation, correlations_of, overlap, place, template_for, weights_for
 
-LEAST_SLICES = 5
-TOO_FEW = f"there are fewer than {LEAST_SLICES} slices"
-TOO_FAR = "the slices are too far apart"
-TOO_ALIKE = "the slices differ too little"
-
-UNMATCHED = "its slices do not match those of the other time points"
-AMBIGUOUS = "it matches the other time points at more than one depth"
-UNDETERMINED = "it has too little detail to fix its depth"
-
-_PLACED = "values", "seen", "present"
 _MOST_STEPS = 8
 _SETTLED = 0.1  # pixels or slices; a step leaves about a tenth of itself
-_LINKED = 0.4  # of the usual correlation with the most similar volume
-_LEAST_LIKENESS = 0.01
-_LEAST_CONTINUITY = 0.2  # as for a Gaussian spot whose deviation is 0.4 slices
-_MOST_UNCERTAINTY = 0.5  # slices
+_LONGEST_STEP = 1.0  # beyond it, the linearisation fails
 _INTERPOLATION = 0.01  # pixels or slices that it leaves on volumes without noise
-
-
-@dataclass(frozen=True)
-class VolumePose:
-    pose: np.ndarray
-    """From the common grid's pixels to the guide's."""
-    shift: float = 0.0
-    """Slices added to the volume's depths."""
-    uncertainty: float = 0.0
-    """In the guide's pixels."""
-    depth_uncertainty: float = 0.0
-    reason: str | None = None
-    """Why it could not be aligned."""
-
-
-@dataclass(frozen=True)
-class VolumeModel:
-    volumes: Sequence[Placed]
-    dof: int
-    held: str | None
-    """Why no shift in depth can be told."""
-    likeness: float
-    """The usual correlation of a volume with the most similar one."""
-    ceiling: float
-    """That with the third most similar."""
-    uncertainty: float
-    """Of the usual volume that it was fitted on."""
-    depth_uncertainty: float
-
-    def to_arrays(self) -> dict[str, np.ndarray]:
-        arrays = {
-            "held": np.array(self.held or ""),
-            "figures": np.array([self.dof, self.likeness, self.ceiling, self.uncertainty, self.depth_uncertainty]),
-            "firsts": np.array([volume.first for volume in self.volumes], int),
-        }
-        for at, volume in enumerate(self.volumes):
-            arrays |= {f"{name}-{at}": getattr(volume, name) for name in _PLACED}
-        return arrays
-
-    @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> VolumeModel:
-        dof, *figures = arrays["figures"].tolist()
-        volumes = [
-            Placed(first, *(arrays[f"{name}-{at}"] for name in _PLACED))
-            for at, first in enumerate(arrays["firsts"].tolist())
-        ]
-        return cls(volumes, int(dof), arrays["held"].item() or None, *figures)
 
 
 def fit_volumes(
     guides: Sequence[VolumeGuide], poses: Sequence[np.ndarray], dof: int, run: Run = map
 ) -> tuple[VolumeModel, list[VolumePose]]:
     """`dof` of the in-plane parameters are refined. The model holds the volumes that did not fail."""
-    start = [VolumePose(pose) for pose in poses]
-    held = TOO_FEW if len(guides[0].detail) < LEAST_SLICES else None
+    level = [VolumePose(pose) for pose in poses]
+    shifts, held = _search(_placed(guides, level, run), run)
     if not held:
-        level = _placed(guides, start, run)
-        found = [replace(each, shift=peak.shift) for each, peak in zip(start, follow(level), strict=True)]
-        own = np.array([own_correlations(volume) for volume in level])
-        del level
-        model, found = _fit(guides, found, dof, None, run)
-        held = _why_held(model, own)
-    return _fit(guides, start, dof, held, run) if held else (model, found)
+        model, found = _fit(guides, list(map(VolumePose, poses, shifts)), dof, None, run)
+        if not (held := verdicts.too_alike(model.usual[1])):
+            return model, found
+        del model
+    return _fit(guides, level, dof, held, run)
 
 
 def track_volume(model: VolumeModel, guide: VolumeGuide, pose: np.ndarray, near: slice) -> VolumePose:
     """Align a volume that had no part in the model. `near` are the model's volumes that are close in time."""
-    found, deep = VolumePose(pose), not model.held
-    if not model.volumes:
-        return replace(found, reason=UNMATCHED)
-    if deep:
-        peak = find_peak(place(guide, pose, 0), [(other, 0) for other in model.volumes[near]])
-        found = replace(found, shift=peak.shift, reason=AMBIGUOUS if peak.ambiguous else None)
-    volume = place(guide, found.pose, found.shift)
-    correlations = np.array([correlation(volume, other) for other in model.volumes])
-    if correlations.max() <= _LINKED * model.likeness:
-        return replace(found, reason=UNMATCHED)
+    found, others = VolumePose(pose), model.volumes
+    if not others:
+        return replace(found, reason=verdicts.UNMATCHED)
+    if not model.held:
+        peak = find_peak(place(guide, pose, 0), others[near])
+        found = replace(found, shift=peak.shift, reason=verdicts.AMBIGUOUS if peak.ambiguous else None)
+    volume = place(guide, pose, found.shift)
+    correlations = np.array([correlation(volume, other) for other in others])
+    if not verdicts.linked(
+        correlations, np.array([overlap(volume, o) for o in others]), model.likeness
+    ).any():
+        return replace(found, reason=verdicts.UNMATCHED)
     weights = weights_for(correlations, model.ceiling)
     for _ in range(_MOST_STEPS):
-        step = measure(
-            volume, *template_for(volume, model.volumes, weights), model.dof, deep
-        )
-        found = _moved(found, step, guide)
+        step = measure(volume, *template_for(volume, others, weights), model.dof, model.held)
+        found = _moved(found, _sound(step), guide)
         if _is_settled(step):
             break
         volume = place(guide, found.pose, found.shift)
-    return _judged(
-        replace(
-            found,
-            uncertainty=float(np.hypot(found.uncertainty, model.uncertainty / 2)),
-            depth_uncertainty=float(np.hypot(found.depth_uncertainty, model.depth_uncertainty / 2)),
-        )
-    )
+    own = _errors(step, step.variance)
+    return _judged(found, own, np.maximum(own, weights @ model.errors / weights.sum()), model.usual)
 
 
 def centred_depths(found: Sequence[VolumePose]) -> list[VolumePose]:
@@ -132,8 +67,7 @@ def centred_depths(found: Sequence[VolumePose]) -> list[VolumePose]:
     if not len(good):
         return list(found)
     middle = float(middle_of(good[:, 0]))
-    scores = np.abs(good[:, 0] - middle) / np.maximum(good[:, 1], _INTERPOLATION)
-    still = scores.max() < 4 and np.mean(scores**2) < 1.5
+    still = verdicts.unmoved(good[:, 0] - middle, good[:, 1])
     return [replace(each, shift=0.0 if still else each.shift - middle) for each in found]
 
 
@@ -141,45 +75,76 @@ def _placed(guides: Sequence[VolumeGuide], found: Sequence[VolumePose], run: Run
     return list(run(lambda at: place(guides[at], found[at].pose, found[at].shift), range(len(guides))))
 
 
+def _search(level: Sequence[Placed], run: Run) -> tuple[list[float], str | None]:
+    """Each volume's shift to within a slice, or why there is none to be told."""
+    if len(level[0].values) < verdicts.LEAST_SLICES:
+        return [], verdicts.TOO_FEW
+    shifts = follow(level)
+    whole = [volume.lowered(round(shift)) for volume, shift in zip(level, shifts, strict=True)]
+    own = [[correlation(volume, volume.lowered(lag)) for lag in (1, 2)] for volume in level]
+    same = middle_of(correlations_of(whole, run).max(axis=1))
+    return shifts, verdicts.too_far(float(same), *middle_of(np.array(own)).tolist())
+
+
 def _fit(
     guides: Sequence[VolumeGuide], start: Sequence[VolumePose], dof: int, held: str | None, run: Run
 ) -> tuple[VolumeModel, list[VolumePose]]:
     volumes = _placed(guides, start, run)
-    correlations = np.zeros((len(volumes), len(volumes)))
-    for at, volume in enumerate(volumes):
-        correlations[at, :at] = correlations[:at, at] = [correlation(volume, other) for other in volumes[:at]]
-    ranked = middle_of(np.sort(correlations))[::-1].clip(_LEAST_LIKENESS).tolist()
+    correlations = correlations_of(volumes, run)
+    ranked = middle_of(np.sort(correlations))[::-1].clip(0.01).tolist()
     likeness, ceiling = ranked[0], ranked[min(2, len(ranked) - 2)]
-    members = _largest_group(correlations > _LINKED * likeness)
-    results = [replace(each, reason=UNMATCHED) for each in start]
+    overlaps = np.array([[overlap(one, other) for other in volumes] for one in volumes])
+    members = _largest_group(verdicts.linked(correlations, overlaps, likeness))
+    results = [replace(each, reason=verdicts.UNMATCHED) for each in start]
     if len(members) < 2:
-        return VolumeModel([], dof, held, likeness, ceiling, np.inf, np.inf), results
+        return VolumeModel([], np.zeros((0, 2)), np.zeros(2), dof, held, likeness, ceiling), results
+
     guides, volumes = [guides[at] for at in members], [volumes[at] for at in members]
-    found = [start[at] for at in members]
     weights = weights_for(correlations[np.ix_(members, members)], ceiling)
-    # Each step is against the others, which move too: (I − A) changes = steps, for templates A · volumes.
-    coupling = np.linalg.pinv(np.eye(len(members)) - weights / weights.sum(axis=1, keepdims=True))
+    found, own, whole = _descend(guides, volumes, [start[at] for at in members], weights, dof, held, run)
+    usual = middle_of(own)
+    for at, index in enumerate(members):
+        near = volumes[max(at - 2, 0) : at] + volumes[at + 1 : at + 3]
+        ambiguous = not held and find_peak(volumes[at], near).ambiguous
+        marked = replace(found[at], reason=verdicts.AMBIGUOUS if ambiguous else None)
+        results[index] = _judged(marked, own[at], whole[at], usual)
+    good = [at for at, index in enumerate(members) if not results[index].reason]
+    return VolumeModel(
+        [volumes[at] for at in good], whole[good], usual, dof, held, likeness, ceiling
+    ), results
+
+
+def _descend(
+    guides: Sequence[VolumeGuide],
+    volumes: list[Placed],
+    found: list[VolumePose],
+    weights: np.ndarray,
+    dof: int,
+    held: str | None,
+    run: Run,
+) -> tuple[list[VolumePose], np.ndarray, np.ndarray]:
+    """Moves all `volumes` at once. Also gives each one's errors against its template, and against the batch.
+
+    A step is against the others, which move too: (I − A) changes = steps, for templates A · volumes. So along
+    a chain of volumes that resemble only their neighbours, errors add up.
+    """
+    coupling = np.linalg.pinv(np.eye(len(weights)) - weights / weights.sum(axis=1, keepdims=True))
 
     def step_of(at: int) -> Step:
-        return measure(volumes[at], *template_for(volumes[at], volumes, weights[at]), dof, not held)
+        return measure(volumes[at], *template_for(volumes[at], volumes, weights[at]), dof, held)
 
-    for _ in range(_MOST_STEPS if dof or not held else 0):
-        steps = _coupled(list(run(step_of, range(len(members)))), coupling)
-        found = list(map(_moved, found, steps, guides))
+    for _ in range(_MOST_STEPS):
+        steps = list(run(step_of, range(len(volumes))))
+        variances = np.array([step.variance for step in steps])
+        shared = np.square(coupling) @ np.where(variances < _LONGEST_STEP**2, variances, 0)
+        coupled = list(map(Step, coupling @ np.array(list(map(_sound, steps))), variances))
+        found = [_moved(*each) for each in zip(found, (step.change for step in coupled), guides, strict=True)]
         volumes.clear()
         volumes += _placed(guides, found, run)
-        if all(map(_is_settled, steps)):
+        if all(map(_is_settled, coupled)):
             break
-
-    for at, index in enumerate(members):
-        near = [(other, 0) for other in volumes[max(at - 2, 0) : at] + volumes[at + 1 : at + 3]]
-        doubtful = (
-            not held and (peak := find_peak(volumes[at], near), peak.ambiguous or abs(peak.shift) > 1)[1]
-        )
-        results[index] = _judged(replace(found[at], reason=AMBIGUOUS if doubtful else None))
-    usual = middle_of(np.array([(each.uncertainty, each.depth_uncertainty) for each in found])).tolist()
-    good = [volume for volume, index in zip(volumes, members, strict=True) if not results[index].reason]
-    return VolumeModel(good, dof, held, likeness, ceiling, *usual), results
+    whole = np.array(list(map(_errors, coupled, np.maximum(shared, variances))))
+    return found, np.array(list(map(_errors, steps, variances))), whole
 
 
 def _largest_group(linked: np.ndarray) -> list[int]:
@@ -189,42 +154,27 @@ def _largest_group(linked: np.ndarray) -> list[int]:
     return np.flatnonzero(reach[reach.sum(axis=1).argmax()]).tolist()
 
 
-def _coupled(steps: Sequence[Step], coupling: np.ndarray) -> list[Step]:
-    """Along a chain of volumes that resemble only their neighbours, errors add up."""
-    changes, variances = (
-        np.array([getattr(step, name) for step in steps]) for name in ("change", "variance")
-    )
-    sound = variances < 1
-    shared = np.square(coupling) @ np.where(sound, variances, 0)
-    changes = coupling @ np.where(sound, changes.clip(-1, 1), 0)
-    return list(map(Step, changes, np.maximum(shared, variances)))
+def _sound(step: Step) -> np.ndarray:
+    return np.where(step.variance < _LONGEST_STEP**2, step.change.clip(-_LONGEST_STEP, _LONGEST_STEP), 0)
 
 
-def _moved(found: VolumePose, step: Step, guide: VolumeGuide) -> VolumePose:
-    change = np.where(step.variance < 1, step.change.clip(-1, 1), 0)
+def _moved(found: VolumePose, change: np.ndarray, guide: VolumeGuide) -> VolumePose:
     height, width = guide.seen.shape
-    # What has not settled is as good as an error.
-    variance = step.variance + (0 if _is_settled(step) else change**2)
-    return replace(
-        found,
-        pose=found.pose @ exponential(-change[:-1], (width, height)),
-        shift=found.shift + float(change[-1]),
-        uncertainty=float(np.sqrt(variance[:-1].sum() + _INTERPOLATION**2)),
-        depth_uncertainty=float(np.sqrt(variance[-1] + _INTERPOLATION**2)),
-    )
+    pose = found.pose @ exponential(-change[:-1], (width, height))
+    return replace(found, pose=pose, shift=found.shift + float(change[-1]))
 
 
 def _is_settled(step: Step) -> bool:
     return bool((step.change**2 <= np.maximum(step.variance, _SETTLED**2)).all())
 
 
-def _judged(found: VolumePose) -> VolumePose:
-    return replace(found, reason=UNDETERMINED) if found.depth_uncertainty > _MOST_UNCERTAINTY else found
+def _errors(last: Step, variance: np.ndarray) -> np.ndarray:
+    """In the plane and in depth. What has not settled is as good as an error."""
+    variance = variance + (0 if _is_settled(last) else last.change**2)
+    return np.hypot(np.sqrt([variance[:-1].sum(), variance[-1]]), _INTERPOLATION)
 
 
-def _why_held(model: VolumeModel, own: np.ndarray) -> str | None:
-    """Between slices that share nothing, every shift would seem to be a whole number, and to be exact."""
-    same, (following, beyond) = model.likeness, middle_of(own)
-    if following - beyond < _LEAST_CONTINUITY * (same - beyond) and beyond < 0.9 * same:
-        return TOO_FAR
-    return TOO_ALIKE if model.depth_uncertainty > _MOST_UNCERTAINTY else None
+def _judged(found: VolumePose, own: np.ndarray, whole: np.ndarray, usual: np.ndarray) -> VolumePose:
+    uncertainty, depth_uncertainty = whole.tolist()
+    reason = found.reason or verdicts.fault(own, usual)
+    return replace(found, uncertainty=uncertainty, depth_uncertainty=depth_uncertainty, reason=reason)

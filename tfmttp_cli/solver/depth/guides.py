@@ -47,24 +47,37 @@ def guide_volume(
 ) -> tuple[VolumeGuide, np.ndarray, FrameStats]:
     """From the slices, each as `make_guide` takes it. Also gives the projection, NaN where it is unknown."""
     details, present, stats = [], [], []
-    count = total = np.zeros((), np.float32)
+    count = total = squares = np.zeros((), np.float32)
     for grey, known, found in _cleaned(iter(images), options, used):
         stats.append(found)
-        count, total = count + known.sum(axis=0, dtype=np.float32), total + grey.sum(axis=0)
         present += (known.any(axis=(1, 2)) & (grey.min(axis=(1, 2)) < grey.max(axis=(1, 2)))).tolist()
-        details += [_detail(plane, shrink) for plane in grey]
+        whole = np.array([_detail(plane, 1) for plane in grey])
+        count, total = count + known.sum(axis=0, dtype=np.float32), total + whole.sum(axis=0)
+        squares = squares + np.einsum("zyx,zyx->yx", whole, whole, dtype=float)
+        details += list(whole) if shrink == 1 else [_detail(plane, shrink) for plane in grey]
     # Scattered pixels have been filled in well enough. Only whole regions are set aside.
     seen = cv2.blur(count, (5, 5)) > _LEAST_KNOWN * count.max()
     detail = np.array(details) * np.array(present, np.float32)[:, None, None]
     detail /= np.float32(detail.std() or 1)
     values = [value for each in stats for value in each.impulse_values]
-    whole = FrameStats(
+    overall = FrameStats(
         math.hypot(*(each.norm for each in stats)) / len(detail) ** 0.5,
         min(values, default=None),
         max(values, default=None),
     )
     guide = VolumeGuide(detail, seen[::shrink, ::shrink], np.array(present))
-    return guide, np.where(seen, total / len(detail), np.float32(np.nan)), whole
+    projection = _projection(total / len(detail), squares / len(detail), len(detail))
+    return guide, np.where(seen, projection, np.float32(np.nan)), overall
+
+
+def _projection(mean: np.ndarray, mean_square: np.ndarray, slices: int) -> np.ndarray:
+    """The root mean square of the detail along depth, in which what all slices share counts only once.
+
+    A plain mean would fade the specimen, and leave the sensor's own pattern at full strength.
+    """
+    return np.sqrt(np.maximum(mean_square - np.square(mean, dtype=float) * (1 - 1 / slices), 0)).astype(
+        np.float32
+    )
 
 
 def _detail(plane: np.ndarray, shrink: int) -> np.ndarray:

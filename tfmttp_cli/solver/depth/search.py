@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..running import evenly
 from .templates import Placed
 
 _LEAST_OVERLAP = 3  # slices
 _MEMORY = 4  # volumes
-_RIVAL = 0.85  # of the peak's height above the lowest point between the two
+_RIVAL = 0.85  # of the best peak's evidence
 
 
 @dataclass(frozen=True)
@@ -21,15 +22,18 @@ class Peak:
     """Another shift matches nearly as well."""
 
 
-def find_peak(volume: Placed, others: Sequence[tuple[Placed, int]]) -> Peak:
-    """The shift that best lays a volume on the others, each of which comes with a shift of its own."""
+def find_peak(volume: Placed, others: Sequence[Placed]) -> Peak:
+    """The further shift that best lays a volume on the others."""
     rows = _rows(volume)
-    lags = [np.add.outer(-np.arange(len(rows)), np.arange(len(o.values)) + o.first + by) for o, by in others]
+    lags = [np.add.outer(-np.arange(len(rows)), np.arange(len(each.values)) + each.first) for each in others]
     low, high = min(int(each.min()) for each in lags), max(int(each.max()) for each in lags)
     sums = np.zeros((4, high - low + 1))
-    for (other, _), lag in zip(others, lags, strict=True):
+    for other, lag in zip(others, lags, strict=True):
         products = 4 * rows @ _rows(other).T
-        pairs = (volume.energies_within(other), other.present), (volume.present, other.energies_within(volume))
+        pairs = (
+            (volume.energies_within(other), other.present),
+            (volume.present, other.energies_within(volume)),
+        )
         terms = [products, *(np.outer(*pair) for pair in (*pairs, (volume.present, other.present)))]
         sums += [np.bincount((lag - low).ravel(), term.ravel(), sums.shape[1]) for term in terms]
     product, own, theirs, overlap = sums
@@ -45,27 +49,17 @@ def find_peak(volume: Placed, others: Sequence[tuple[Placed, int]]) -> Peak:
     return Peak(float(best - 1 + low - volume.first + fraction), bool(ambiguous))
 
 
-def follow(volumes: Sequence[Placed]) -> list[Peak]:
-    """Each against the few before it, so that the scene may change and drift out of the stack."""
-    peaks = [Peak(0.0, False)]
+def follow(volumes: Sequence[Placed]) -> list[float]:
+    """The shifts, each against the few before it and a few of all the earlier ones.
+
+    So the scene may change or drift out of the stack, and a run of bad volumes does not lose the thread.
+    """
+    shifts = [0.0]
     for index, volume in enumerate(volumes[1:], 1):
-        earlier = range(max(index - _MEMORY, 0), index)
-        found = find_peak(volume, [(volumes[at], round(peaks[at].shift)) for at in earlier])
-        rounding = sum(peaks[at].shift - round(peaks[at].shift) for at in earlier) / len(earlier)
-        peaks.append(Peak(found.shift + rounding, found.ambiguous))
-    return peaks
-
-
-def own_correlations(volume: Placed) -> np.ndarray:
-    """Of its slices with the next, and with the next but one."""
-    values, energies = volume.values, volume.energies
-    return np.array(
-        [
-            np.vdot(values[lag:], values[:-lag])
-            / np.sqrt(energies[lag:].sum() * energies[:-lag].sum() + 1e-30)
-            for lag in (1, 2)
-        ]
-    )
+        earlier = sorted({*range(max(index - _MEMORY, 0), index), *evenly(range(index), _MEMORY)})
+        peak = find_peak(volume, [volumes[at].lowered(round(shifts[at])) for at in earlier])
+        shifts.append(peak.shift + sum(shifts[at] - round(shifts[at]) for at in earlier) / len(earlier))
+    return shifts
 
 
 def _rows(volume: Placed) -> np.ndarray:

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 import cv2
 import numpy as np
 
 from ..geometry.groups import Size, generators
 from .templates import Placed
+from .verdicts import TOO_FAR
 
 _WINDOW = 9  # pixels over which the residual's variance is taken
+_LIGHT = 13  # pixels over which a column of voxels may have a gain of its own
 _CELL = 4  # pixels that share one flow
 _VOTERS = 3  # cells along each side of a square whose errors are taken to be independent of the next
+_SLABS = 4
 _FLOOR = 0.1  # of the mean variance, so that no voxel outweighs the rest by chance
 
 
@@ -25,16 +29,22 @@ class Step:
     variance: np.ndarray
 
 
-def measure(volume: Placed, template: Placed, known: np.ndarray, dof: int, deep: bool) -> Step:
-    """How far the volume lies off its template. Without `deep`, its depth is held.
+def measure(volume: Placed, template: Placed, known: np.ndarray, dof: int, held: str | None) -> Step:
+    """How far the volume lies off its template. `held` is why its depth is to stay, if it is.
 
+    Where the slices differ, each column of voxels may have an offset, so that the sensor's pattern cannot steer.
     The normal matrix pairs the template's gradients with the volume's own. Their noise is independent, so it
     neither shortens the step nor passes for detail. The variance is a sandwich estimate.
     """
+    deep, layered = held is None, held in (None, TOO_FAR)
+    if not (dof or deep):
+        return Step(np.zeros(1), np.zeros(1))
     own, model = volume.values, template.values[1:-1]
     inside = _shrunk(known[1:-1]) * _shrunk(volume.seen[None] > 0) * volume.present[:, None, None]
     gain = np.vdot(own, model) / (np.einsum("zyx,zyx,zyx->", model, model, inside) + 1e-30)
     residual = own - np.float32(gain) * model
+    if layered:
+        residual -= _column_means(residual, inside)
     weight = inside / _variance(residual, inside)
 
     pulls, slopes = list(_gradients(model)), list(_gradients(own))
@@ -43,17 +53,41 @@ def measure(volume: Placed, template: Placed, known: np.ndarray, dof: int, deep:
         pulls.append((beside[2:] - beside[:-2]) * (known[2:] & known[:-2]))
         slopes.append(_depth_gradient(own, volume.present))
     flows = _flows(own.shape[:0:-1], dof, deep)
-    pulls = [np.multiply(pull, weight, out=pull) for pull in pulls]
-    forces = np.array([_in_cells(pull, residual) for pull in pulls])
+    light = model - _column_means(model, weight) if layered else model
+    lit = light * weight
+    energy = _nearby(lit, light)
+    energy += np.float32(1e-3) * energy.mean() + np.float32(1e-20)
+    for pull in pulls:
+        if layered:
+            pull -= _column_means(pull, weight)
+        pull -= light * (_nearby(lit, pull) / energy)
+        pull *= weight
+    residual -= light * (_nearby(lit, residual) / energy)
+    slabs = [
+        slice(*ends) for ends in pairwise(np.linspace(0, len(own), min(len(own), _SLABS) + 1, dtype=int))
+    ]
+    forces = np.array([[_in_cells(pull[slab], residual[slab]) for slab in slabs] for pull in pulls])
     tensors = np.array([[_in_cells(pull, slope) for slope in slopes] for pull in pulls])
     normal = np.einsum("akyx,klyx,blyx->ab", flows, tensors, flows, optimize=True)
     inverse = np.linalg.pinv(normal)
-    votes = np.einsum("ab,bkyx,kyx->ayx", inverse, flows, forces, optimize=True)
+    votes = np.einsum("ab,bkyx,ksyx->asyx", inverse, flows, forces, optimize=True)
+    change, columns = votes.sum(axis=(1, 2, 3)), votes.sum(axis=1)
     for axis in (1, 2):
-        votes = np.add.reduceat(votes, np.arange(0, votes.shape[axis], _VOTERS), axis)
-    variance = np.where(np.diag(normal) > 0, np.square(votes).sum(axis=(1, 2)), np.inf)
+        columns = np.add.reduceat(columns, np.arange(0, columns.shape[axis], _VOTERS), axis)
+    # What moved while the stack was being taken shows only between its slabs.
+    between = votes.sum(axis=(2, 3)).var(axis=1, ddof=len(slabs) > 1) * len(slabs)
+    variance = np.square(columns).sum(axis=(1, 2))
+    variance = np.where(np.diag(normal) > 0, np.maximum(variance, (variance + between) / 2), np.inf)
     held = (0, int(not deep))
-    return Step(np.pad(votes.sum(axis=(1, 2)), held), np.pad(variance, held))
+    return Step(np.pad(change, held), np.pad(variance, held))
+
+
+def _column_means(volume: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    return np.einsum("zyx,zyx->yx", volume, weight) / (weight.sum(axis=0) + np.float32(1e-20))
+
+
+def _nearby(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return cv2.blur(np.einsum("zyx,zyx->yx", first, second), (_LIGHT, _LIGHT))
 
 
 def _tall(volume: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,10 +12,11 @@ import cv2
 import numpy as np
 
 from ..geometry.warp import sample
+from ..running import Run
 from .guides import VolumeGuide
 from .interpolation import sampled
 
-_RIM = np.ones((7, 7), np.uint8)  # the blurs reach this far in from an edge
+_RIM = np.ones((3, 3), np.uint8)  # the finer blur reaches this far in from an edge
 _MOST_ALIKE = 0.99
 _LEAST_WEIGHT = 0.01  # of the greatest
 
@@ -45,6 +47,12 @@ class Placed:
     def energies_within(self, other: Placed) -> np.ndarray:
         """Of each slice, in the part of the plane that the other has too."""
         return self.energies * np.vdot(self._spread, other.seen)
+
+    def lowered(self, slices: int) -> Placed:
+        """The same volume, further down the grid."""
+        twin = copy(self)  # it keeps the sums that were taken
+        object.__setattr__(twin, "first", self.first + slices)
+        return twin
 
     def shared_with(self, other: Placed) -> tuple[slice, slice]:
         """The slices that both have: as its own, and as the other's."""
@@ -77,6 +85,22 @@ def correlation(one: Placed, other: Placed) -> float:
     return float(np.vdot(one.values[mine], other.values[theirs])) / math.sqrt(energy) if energy else 0.0
 
 
+def correlations_of(volumes: Sequence[Placed], run: Run) -> np.ndarray:
+    """Of each with each other. The diagonal is zero."""
+    rows = run(lambda at: [correlation(volumes[at], other) for other in volumes[:at]], range(len(volumes)))
+    lower = np.array([row + [0.0] * (len(volumes) - len(row)) for row in rows])
+    return lower + lower.T
+
+
+def overlap(one: Placed, other: Placed) -> float:
+    """The share of its detail that lies in the slices of the other, for the one of the two that has less."""
+    mine, theirs = one.shared_with(other)
+    shares = (
+        each.energies[own].sum() / (each.energies.sum() or 1) for each, own in ((one, mine), (other, theirs))
+    )
+    return float(min(shares))
+
+
 def weights_for(correlations: np.ndarray, ceiling: float) -> np.ndarray:
     """Equal while only noise sets volumes apart; in a scene that evolves, the nearest count most.
 
@@ -89,7 +113,7 @@ def weights_for(correlations: np.ndarray, ceiling: float) -> np.ndarray:
 
 
 def template_for(volume: Placed, others: Sequence[Placed], weights: np.ndarray) -> tuple[Placed, np.ndarray]:
-    """Their weighted mean on the volume's slices and one more at each end, and where any of them is known."""
+    """Their weighted mean on the volume's slices and one more at each end, and where it is known."""
     slices, height, width = volume.values.shape
     total = np.zeros((slices + 2, height, width), np.float32)
     shares = np.zeros((len(others), slices + 2), np.float32)

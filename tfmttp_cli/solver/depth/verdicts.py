@@ -1,0 +1,53 @@
+"""The one place that decides whether depth can be told at all, and whether a volume's can be vouched for."""
+
+from __future__ import annotations
+
+import numpy as np
+
+LEAST_SLICES = 5
+
+TOO_FEW = f"there are fewer than {LEAST_SLICES} slices"
+TOO_FAR = "the slices are too far apart"
+TOO_ALIKE = "the slices differ too little"
+
+UNMATCHED = "its slices do not match those of the other time points"
+AMBIGUOUS = "it matches the other time points at more than one depth"
+UNDETERMINED = "its slices have too little detail to fix its pose and its depth"
+TORN = "its slices disagree on its pose or its depth"
+
+_LINKED = 0.4  # of the usual correlation with the most similar volume
+_LEAST_CONTINUITY = 0.2  # as for a Gaussian spot whose deviation is 0.4 slices
+# In the guide's pixels, and in slices.
+_MOST_UNCERTAINTY = np.array([1.0, 0.5])
+_TORN_RATIO, _TORN = 6, np.array([0.3, 0.15])
+
+
+def too_far(same: float, following: float, beyond: float) -> str | None:
+    """From a slice's correlations with itself at another time, with the next slice, and with the one after.
+
+    Between slices that share nothing, every shift would seem to be a whole number, and to be exact.
+    """
+    apart = following - beyond < _LEAST_CONTINUITY * (same - beyond) and beyond < 0.9 * same
+    return TOO_FAR if apart else None
+
+
+def too_alike(usual_uncertainty: float) -> str | None:
+    """With a margin, so that it does not come to failing every other volume."""
+    return TOO_ALIKE if usual_uncertainty > _MOST_UNCERTAINTY[1] / 2 else None
+
+
+def linked(correlations: np.ndarray, overlaps: np.ndarray, likeness: float) -> np.ndarray:
+    """Which pairs vouch for each other. A few slices match by chance more easily than many."""
+    return correlations * np.sqrt(overlaps) > _LINKED * likeness
+
+
+def fault(errors: np.ndarray, usual: np.ndarray) -> str | None:
+    """From a volume's uncertainties against its template, and those of the usual volume."""
+    if not (errors <= _MOST_UNCERTAINTY).all():
+        return UNDETERMINED
+    return TORN if (errors > np.maximum(_TORN_RATIO * usual, _TORN)).any() else None
+
+
+def unmoved(shifts: np.ndarray, uncertainties: np.ndarray) -> bool:
+    scores = np.abs(shifts) / uncertainties
+    return bool(scores.max() < 4 and np.mean(scores**2) < 1.5)
