@@ -13,6 +13,7 @@ from ...errors import TfmttpError
 from ...files.frames import Frame, Picture
 from ...files.writing import cast
 from ...solver.geometry.groups import Size
+from ...solver.split.channel import FULL_TRUST
 from ..execution.job import Finding, Job
 from ..execution.pieces import Chunk, Pieces
 from ..execution.threads import Crew, Workers
@@ -22,7 +23,7 @@ from ..stages.views import View, keep_views, stored_type, unpacked, view_of
 from .guides import checksum, checksums
 from .plan import VolumePlan, slab_size
 from .projections import Projection
-from .resampling import Plane, Slice, moved_slices, write_slice
+from .resampling import Plane, Slice, blended, moved_slices, write_slice
 
 
 @dataclass(frozen=True)
@@ -147,14 +148,14 @@ def _view_between(job: Job, moved: Slice, views: Mapping[int, View]) -> View:
     colour = moved.picture.colour
     if colour.dtype != dtype or colour.dtype.kind == "f":
         colour = np.nan_to_num(job.units.to_image(Picture(colour)), copy=False, posinf=0, neginf=0)
-    aligned = values = np.ascontiguousarray(np.moveaxis(colour, 2, 0))
-    struck, trust = np.zeros_like(moved.real), np.zeros(moved.real.shape, np.float32)
-    whole = sum(map(abs, moved.weights.values()))
-    for z, weight in moved.weights.items():
-        view = views[z]
-        trust += np.float32(abs(weight) / whole) * view.trust
-        if not np.array_equal(view.values, view.aligned):
-            values = values + np.float32(weight) * np.subtract(view.values, view.aligned, dtype=np.float32)
-            struck |= unpacked(view.flags[None], width)[1][0]
-    flags = np.packbits([moved.real, struck & moved.real], axis=-1)
-    return View(aligned, flags, cast(values, dtype), cast(trust, "uint8") * moved.real)
+    aligned, struck = np.ascontiguousarray(np.moveaxis(colour, 2, 0)), np.zeros_like(moved.real)
+    views = {z: views[z] for z in moved.weights}
+    values, trust = aligned, moved.real * np.uint8(FULL_TRUST)
+    if mended := [view for view in views.values() if not np.array_equal(view.values, view.aligned)]:
+        planes = {z: np.moveaxis(view.values, 0, 2) for z, view in views.items()}
+        values = cast(np.moveaxis(blended(planes, moved.planes, moved.weights), 2, 0), dtype)
+        struck = unpacked(np.bitwise_or.reduce([view.flags for view in mended])[None], width)[1][0]
+    if not all(np.array_equal(view.trust, trust) for view in views.values()):
+        shares = np.abs(list(moved.weights.values()))
+        trust = cast(np.average([view.trust for view in views.values()], 0, shares), "uint8") * moved.real
+    return View(aligned, np.packbits([moved.real, struck & moved.real], axis=-1), values, trust)

@@ -61,7 +61,10 @@ def moved_slices(
             pixels, real, weights = np.zeros(own.values.shape, frame.dtype), np.zeros_like(own.real), {}
         else:
             own = planes[nearest]
-            pixels, real = cast(_blended(planes, weights, own), frame.dtype), own.real
+            pixels, real = (
+                cast(blended({at: each.values for at, each in planes.items()}, planes, weights), frame.dtype),
+                own.real,
+            )
         yield Slice(Picture(pixels, ~real, frame.alpha, own.source.metadata), real, weights, dict(planes))
 
 
@@ -73,13 +76,16 @@ def write_slice(sinks: Mapping[str, Sink], frame: Frame, z: int, moved: Slice, f
         sinks["mask"].write(frame.at(z), moved.real, picture.metadata)
 
 
-def _blended(planes: Mapping[int, Plane], weights: Mapping[int, float], nearest: Plane) -> np.ndarray:
+def blended(
+    values: Mapping[int, np.ndarray], planes: Mapping[int, Plane], weights: Mapping[int, float]
+) -> np.ndarray:
+    """Of (height, width, channels) `values` for each plane. The nearest stands in for what the others lack."""
+    nearest = max(weights, key=weights.__getitem__)
     if len(weights) == 1:
-        return nearest.values
-    total = np.zeros_like(nearest.values)
+        return values[nearest]
+    total = np.zeros(values[nearest].shape, np.result_type(values[nearest], np.float32))
     for z, weight in weights.items():
-        values, real = planes[z].values, planes[z].real
-        if not np.array_equal(real, nearest.real):
-            values = np.where(real[..., None], values, nearest.values)
-        total += weight * values
+        whole = planes[z].source.missing is None
+        own = values[z] if whole else np.where(planes[z].real[..., None], values[z], values[nearest])
+        total += total.dtype.type(weight) * own
     return total

@@ -14,6 +14,7 @@ from .templates import Placed
 from .verdicts import TOO_FAR
 
 _WINDOW = 9  # pixels over which the residual's variance is taken
+_BESIDE = np.array([[1], [2], [1]], np.float32)
 _LIGHT = 13  # pixels over which a column of voxels may have a gain of its own
 _CELL = 4  # pixels that share one flow
 _VOTERS = 3  # cells along each side of a square whose errors are taken to be independent of the next
@@ -32,62 +33,69 @@ class Step:
 def measure(volume: Placed, template: Placed, known: np.ndarray, dof: int, held: str | None) -> Step:
     """How far the volume lies off its template. `held` is why its depth is to stay, if it is.
 
-    Where the slices differ, each column of voxels may have an offset, so that the sensor's pattern cannot steer.
     The normal matrix pairs the template's gradients with the volume's own. Their noise is independent, so it
-    neither shortens the step nor passes for detail. The variance is a sandwich estimate.
+    neither shortens the step nor passes for detail.
     """
     deep, layered = held is None, held in (None, TOO_FAR)
     if not (dof or deep):
         return Step(np.zeros(1), np.zeros(1))
     own, model = volume.values, template.values[1:-1]
     inside = _shrunk(known[1:-1]) * _shrunk(volume.seen[None] > 0) * volume.present[:, None, None]
-    gain = np.vdot(own, model) / (np.einsum("zyx,zyx,zyx->", model, model, inside) + 1e-30)
+    gain = np.vdot(own, model) / (np.vdot(model * inside, model) + 1e-30)
     residual = own - np.float32(gain) * model
     if layered:
-        residual -= _column_means(residual, inside)
+        residual -= _along_depth(residual, inside) / np.maximum(inside.sum(axis=0), 1)
     weight = inside / _variance(residual, inside)
 
     pulls, slopes = list(_gradients(model)), list(_gradients(own))
     if deep:
-        beside = template.values
-        pulls.append((beside[2:] - beside[:-2]) * (known[2:] & known[:-2]))
+        pulls.append((template.values[2:] - template.values[:-2]) * (known[2:] & known[:-2]))
         slopes.append(_depth_gradient(own, volume.present))
-    flows = _flows(own.shape[:0:-1], dof, deep)
-    light = model - _column_means(model, weight) if layered else model
-    lit = light * weight
-    energy = _nearby(lit, light)
-    energy += np.float32(1e-3) * energy.mean() + np.float32(1e-20)
+    _without_light([residual, *pulls], model, weight, layered)
     for pull in pulls:
-        if layered:
-            pull -= _column_means(pull, weight)
-        pull -= light * (_nearby(lit, pull) / energy)
         pull *= weight
-    residual -= light * (_nearby(lit, residual) / energy)
-    slabs = [
-        slice(*ends) for ends in pairwise(np.linspace(0, len(own), min(len(own), _SLABS) + 1, dtype=int))
-    ]
-    forces = np.array([[_in_cells(pull[slab], residual[slab]) for slab in slabs] for pull in pulls])
+    change, variance = _solved(pulls, slopes, residual, _flows(own.shape[:0:-1], dof, deep))
+    return Step(change, variance) if deep else Step(np.append(change, 0), np.append(variance, 0))
+
+
+def _without_light(volumes: list[np.ndarray], model: np.ndarray, weight: np.ndarray, layered: bool) -> None:
+    """Takes out of each what a gain for each column of voxels explains, such as a flash.
+
+    Where the slices differ, a column has an offset too, so that the sensor's own pattern cannot steer.
+    """
+    total = weight.sum(axis=0) + np.float32(1e-20)
+    if layered:
+        model = model.copy()
+        for volume in (model, *volumes):
+            volume -= _along_depth(volume, weight) / total
+    lit, window = model * weight, (_LIGHT, _LIGHT)
+    energy = cv2.blur(_along_depth(lit, model), window)
+    energy += np.float32(1e-3) * energy.mean() + np.float32(1e-20)
+    for volume in volumes:
+        volume -= model * (cv2.blur(_along_depth(lit, volume), window) / energy)
+
+
+def _solved(
+    pulls: list[np.ndarray], slopes: list[np.ndarray], residual: np.ndarray, flows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The step, and its variance from how much the parts of the volume disagree (a sandwich estimate)."""
+    ends = np.linspace(0, len(residual), min(len(residual), _SLABS) + 1, dtype=int)
+    forces = np.array([[_in_cells(pull[a:b], residual[a:b]) for a, b in pairwise(ends)] for pull in pulls])
     tensors = np.array([[_in_cells(pull, slope) for slope in slopes] for pull in pulls])
-    normal = np.einsum("akyx,klyx,blyx->ab", flows, tensors, flows, optimize=True)
-    inverse = np.linalg.pinv(normal)
-    votes = np.einsum("ab,bkyx,ksyx->asyx", inverse, flows, forces, optimize=True)
-    change, columns = votes.sum(axis=(1, 2, 3)), votes.sum(axis=1)
+    normal = np.tensordot(flows, np.einsum("klyx,blyx->bkyx", tensors, flows), ((1, 2, 3), (1, 2, 3)))
+    votes = np.tensordot(np.linalg.pinv(normal), np.einsum("bkyx,ksyx->bsyx", flows, forces), 1)
+    columns, slabs = votes.sum(axis=1), votes.sum(axis=(2, 3))
     for axis in (1, 2):
         columns = np.add.reduceat(columns, np.arange(0, columns.shape[axis], _VOTERS), axis)
-    # What moved while the stack was being taken shows only between its slabs.
-    between = votes.sum(axis=(2, 3)).var(axis=1, ddof=len(slabs) > 1) * len(slabs)
     variance = np.square(columns).sum(axis=(1, 2))
-    variance = np.where(np.diag(normal) > 0, np.maximum(variance, (variance + between) / 2), np.inf)
-    held = (0, int(not deep))
-    return Step(np.pad(change, held), np.pad(variance, held))
+    # What moved while the stack was being taken shows only between its slabs.
+    between = slabs.var(axis=1, ddof=len(ends) > 2) * slabs.shape[1]
+    variance = np.maximum(variance, (variance + between) / 2)
+    return slabs.sum(axis=1), np.where(np.diag(normal) > 0, variance, np.inf)
 
 
-def _column_means(volume: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    return np.einsum("zyx,zyx->yx", volume, weight) / (weight.sum(axis=0) + np.float32(1e-20))
-
-
-def _nearby(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return cv2.blur(np.einsum("zyx,zyx->yx", first, second), (_LIGHT, _LIGHT))
+def _along_depth(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.einsum("zyx,zyx->yx", first, second)
 
 
 def _tall(volume: np.ndarray) -> np.ndarray:
@@ -104,13 +112,14 @@ def _variance(residual: np.ndarray, inside: np.ndarray) -> np.ndarray:
     """Near each voxel. It takes in photon noise, and whatever flashes or moves by itself."""
     squares = residual * residual * inside
     floor = np.float32(_FLOOR * squares.sum() / max(inside.sum(), 1) + 1e-12)
-    total, count = (
-        cv2.blur(_tall(each), (_WINDOW, _WINDOW)).reshape(inside.shape) for each in (squares, inside)
-    )
-    for each in (total, count):
-        np.add(each[1:], each[:-1], out=each[1:])
-        np.add(each[:-1], each[1:], out=each[:-1])
+    total, count = (_in_window(each) for each in (squares, inside))
     return total / (count + np.float32(1e-6)) + floor
+
+
+def _in_window(volume: np.ndarray) -> np.ndarray:
+    """Sums over a square, and over the slices on either side."""
+    squares = cv2.blur(_tall(volume), (_WINDOW, _WINDOW)).reshape(len(volume), -1)
+    return cv2.filter2D(squares, -1, _BESIDE, borderType=cv2.BORDER_CONSTANT).reshape(volume.shape)
 
 
 def _gradients(volume: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -135,7 +144,7 @@ def _depth_gradient(volume: np.ndarray, present: np.ndarray) -> np.ndarray:
 def _in_cells(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The mean product in each column of cells."""
     height, width = (max(side // _CELL, 1) for side in first.shape[1:])
-    return cv2.resize(np.einsum("zyx,zyx->yx", first, second), (width, height), interpolation=cv2.INTER_AREA)
+    return cv2.resize(_along_depth(first, second), (width, height), interpolation=cv2.INTER_AREA)
 
 
 @lru_cache(maxsize=4)
