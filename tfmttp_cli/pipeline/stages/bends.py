@@ -19,7 +19,10 @@ from ...solver.bends.lines import line_offset, row_spectra, with_lines_met
 from ...solver.bends.model import BendModel
 from ...solver.geometry.bends import bend_size, relative
 from ...solver.guides import Guide, make_guide
-from ...solver.motion.model import MotionModel
+from ...solver.impulses import median
+from ...solver.motion.model import MotionModel, Pose
+from ...solver.motion.uncertainty import Uncertainty
+from ...solver.motion.verdicts import faults
 from ...solver.running import evenly
 from ..execution.job import Finding, Job
 from ..execution.plan import Plan
@@ -30,6 +33,7 @@ BEND_MODEL, BEND_REFERENCE = "bend-model", "bend-reference"
 """The store's keys for what a saved model keeps."""
 _SAMPLE = "bent-sample"
 _LINE_FRAMES = 32
+LOST = "its bend could not be followed over much of it"
 
 
 @dataclass(frozen=True)
@@ -37,12 +41,17 @@ class BendFit:
     model: BendModel | None
     """None if the frames do not bend."""
     line_offset: float
+    uncertainty: float = 0.0
+    """Of the usual frame that it was fitted on. Older models do not tell."""
+
+    def to_arrays(self) -> Arrays:
+        facts = {"line_offset": np.array([self.line_offset]), "uncertainty": np.array([self.uncertainty])}
+        return (self.model.to_arrays() if self.model else {}) | facts
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> BendFit:
-        return cls(
-            BendModel.from_arrays(arrays) if "box" in arrays else None, float(arrays["line_offset"][0])
-        )
+        model = BendModel.from_arrays(arrays) if "box" in arrays else None
+        return cls(model, float(arrays["line_offset"][0]), float(arrays.get("uncertainty", [0])[0]))
 
 
 def find_bends(
@@ -62,7 +71,8 @@ def find_bends(
     found: dict[Frame, Finding] = {}
     converged = True
     if fit.model:
-        others = [finding for finding in good if finding not in sample]
+        sampled = {finding.frame for finding in sample}
+        others = [finding for finding in good if finding.frame not in sampled]
         chunks = {f"bent-{index}": chunk for index, chunk in enumerate(plan.tracking_chunks(others))}
         tasks = [partial(_track, job, key, chunk) for key, chunk in chunks.items() if key not in job.store]
         workers.run("Following bends", tasks, plan.bending(plan.tracking()))
@@ -71,12 +81,29 @@ def find_bends(
             arrays = job.store.get(key)
             found |= _with_bends(chunk, arrays, fit.line_offset)
             converged &= bool(arrays["converged"][0])
+        if job.options.verdicts and found:
+            found |= _lost(job, fit, list(found.values()))
     elif fit.line_offset:
         straight = Bend(np.zeros((2, 1, 1), np.float32), (1, 1), np.eye(3), np.eye(3), fit.line_offset)
         found = {finding.frame: replace(finding, bend=straight) for finding in good}
-    facts = _facts(fit, list(found.values()))
+    facts = _facts(fit, [finding for finding in found.values() if finding.bend])
     found = _seen_from(job, found, reference)
     return [found.get(finding.frame, finding) for finding in findings], facts, converged
+
+
+def _lost(job: Job, fit: BendFit, findings: Sequence[Finding]) -> dict[Frame, Finding]:
+    """The frames whose field is too unsure. They fail as they would for such a matrix."""
+    motion = MotionModel.from_arrays(job.store.get(MODEL))
+    matrices, errors = np.array([f.matrix for f in findings]), np.array([f.uncertainty for f in findings])
+    usual, stride = fit.uncertainty or median(errors), motion.shrink << motion.search_level
+    reasons = faults(matrices, Uncertainty(errors, errors), usual, motion.size, stride)
+    return {
+        finding.frame: replace(
+            finding, **vars(Pose.failed(finding.frame.size, motion.size, LOST)), status="failed", bend=None
+        )
+        for finding, reason in zip(findings, reasons, strict=True)
+        if reason
+    }
 
 
 def _facts(fit: BendFit, findings: Sequence[Finding]) -> BendFacts:
@@ -85,7 +112,12 @@ def _facts(fit: BendFit, findings: Sequence[Finding]) -> BendFacts:
     sizes = sorted(bend_size(each.matrix, each.bend, each.frame.size) for each in findings)
     usual, model = sizes[len(sizes) // 2], fit.model
     return BendFacts(
-        model.kind, usual, sizes[-1], model.wavelength(usual / 10), len(model.prior.modes), fit.line_offset
+        model.prior.kind,
+        usual,
+        sizes[-1],
+        model.wavelength(usual / 10),
+        len(model.prior.modes),
+        fit.line_offset,
     )
 
 
@@ -128,7 +160,8 @@ def _fit(job: Job, sample: Sequence[Finding], crew: Crew) -> None:
     if len(sample) > 1:
         guides, matrices = _guides(job, sample, motion, offset, crew), np.array([f.matrix for f in sample])
         fitted = fit_bends(guides, matrices, motion, job.options, crew.map, crew.report)
-    job.store.put(BEND_MODEL, (fitted[0].to_arrays() if fitted else {}) | {"line_offset": np.array([offset])})
+    fit = BendFit(fitted[0], offset, median(fitted[1].errors)) if fitted else BendFit(None, offset)
+    job.store.put(BEND_MODEL, fit.to_arrays())
     job.store.put(_SAMPLE, _arrays(fitted[1]) if fitted else {})
 
 

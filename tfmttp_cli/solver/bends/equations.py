@@ -14,6 +14,7 @@ from .basis import Basis
 
 _MOST_ITERATIONS = 40
 _TOLERANCE = 0.005  # of the first residual. Each Gauss-Newton step goes on from where the last one stopped.
+_HOLE = 0.04  # of a frame
 _STIFF = 8.0  # a cosine on which the data outweigh the prior by this much slows conjugate gradients down
 _MOST_STIFF = 100  # cosines, which the preconditioner solves for exactly
 _MATRIX_PRIOR = 5.0  # pixels: wide enough to hold nothing but what a frame cannot tell
@@ -26,14 +27,12 @@ class Linearised:
     tensor: np.ndarray
     """(n, 3, cells down, cells across): xx, xy and yy."""
     pull: np.ndarray
-    """(n, 2, down, across), on the cosines."""
-    matrix_pull: np.ndarray
-    """(n, dof)."""
+    """(n, 2, cells down, cells across)."""
     cover: np.ndarray
     """(n, cells down, cells across): how much of each cell the frame shows, errors aside."""
 
     def information(self, basis: Basis) -> np.ndarray:
-        """The diagonal of JᵀWJ, shaped like `pull`."""
+        """The diagonal of JᵀWJ, (n, 2, down, across)."""
         return np.square(basis.cell_rows).T @ self.tensor[:, ::2] @ np.square(basis.cell_columns)
 
 
@@ -51,28 +50,36 @@ class Equations:
         down, across = _corner(stiffness.mean(axis=0).max(axis=0) > _STIFF)
         corner = np.arange(self._own).reshape(variances.shape)[:, :down, :across].ravel()
         self._exact = np.concatenate([corner, self._own + np.arange(len(shared))])
-        scale = self._deviations.ravel()[corner]
-        # The frames show one scene, so their mean serves to precondition them all.
-        tensor = frames.tensor.mean(axis=0)
-        xx, xy, yy = basis.normals(tensor, down, across)
-        block = np.empty((len(self._exact),) * 2)
-        block[: len(corner), : len(corner)] = np.block([[xx, xy], [xy, yy]]) * np.outer(scale, scale)
-        block[len(corner) :] = self._transposed(_weighted(tensor[None], shared))[:, self._exact]
-        block[:, len(corner) :] = block[len(corner) :].T.copy()
+        # The frames show one scene, so their mean serves to precondition all that have no hole of their own.
+        cover = frames.cover.mean(axis=0)
+        holed = np.maximum(cover - frames.cover, 0).mean(axis=(1, 2)) > _HOLE * cover.mean()
+        self._blocks = [
+            (members, self._inverse_block(frames.tensor[members].mean(axis=0), shared, down, across))
+            for members in (np.flatnonzero(~holed), *np.argwhere(holed))
+            if len(members)
+        ]
+
+    def _inverse_block(self, tensor: np.ndarray, shared: np.ndarray, down: int, across: int) -> np.ndarray:
+        """Of the equations for the first cosines, the modes and the matrix."""
+        scale = self._deviations[:, :down, :across].ravel()
+        xx, xy, yy = self._basis.normals(tensor, down, across)
+        block, own = np.empty((len(self._exact),) * 2), len(scale)
+        block[:own, :own] = np.block([[xx, xy], [xy, yy]]) * np.outer(scale, scale)
+        block[own:] = self._transposed(_weighted(tensor[None], shared))[:, self._exact]
+        block[:, own:] = block[own:].T.copy()
         # The ridge covers the rounding of float32, by which the block might not be positive.
-        self._block = np.linalg.inv(block + np.diag(1 + 1e-5 * np.diag(block))).astype(np.float32)
+        return np.linalg.inv(block + np.diag(1 + 1e-5 * np.diag(block))).astype(np.float32)
 
     def solve(self, bends: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """From the frames' present bends: the new ones, their u, and the matrices' steps."""
         count, own, modes = len(bends), self._own, self._modes
-        pull = self._frames.pull.reshape(count, -1)
         deviations, matrices = self._deviations.ravel(), own + len(modes)
         # The split of the present bends that the prior likes best.
         whitened, scaled = bends.reshape(count, -1) / deviations, (modes / deviations).astype(float)
         z = np.linalg.solve(scaled @ scaled.T + np.eye(len(modes)), scaled @ whitened.T).T
-        start = np.hstack([whitened - z @ scaled, z, 0 * self._frames.matrix_pull], dtype=np.float32)
-        descent = np.hstack([pull * deviations, pull @ modes.T, _MATRIX_PRIOR * self._frames.matrix_pull])
-        found = start + self._inverse(descent - start)
+        start = np.zeros((count, own + len(self._shared)), np.float32)
+        start[:, :own], start[:, own:matrices] = whitened - z @ scaled, z
+        found = start + self._inverse(self._transposed(self._frames.pull) - start)
         new = found[:, :own] * deviations + found[:, own:matrices] @ modes
         return (
             new.reshape(bends.shape),
@@ -82,7 +89,7 @@ class Equations:
 
     def resolved(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Hutchinson's estimates of the diagonals of Γ and Γ². Γ is the share of u that data decide."""
-        shape = self._frames.pull.shape
+        shape = len(self._frames.pull), *self._deviations.shape
         probe = np.zeros((shape[0], self._own + len(self._shared)), np.float32)
         probe[:, : self._own] = rng.choice([-1, 1], (shape[0], self._own))
         answer = self._inverse(self._transposed(_weighted(self._frames.tensor, self._fields(probe))))
@@ -114,7 +121,10 @@ class Equations:
     def _preconditioned(self, residual: np.ndarray) -> np.ndarray:
         result = np.empty_like(residual)
         np.multiply(residual[:, : self._own], self._diagonal, out=result[:, : self._own])
-        result[:, self._exact] = residual[:, self._exact] @ self._block
+        exact = residual[:, self._exact]
+        for members, block in self._blocks:
+            exact[members] = exact[members] @ block
+        result[:, self._exact] = exact
         return result
 
     def _inverse(self, residual: np.ndarray) -> np.ndarray:

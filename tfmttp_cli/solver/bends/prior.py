@@ -5,6 +5,7 @@ Both are learnt by maximising the evidence, so a batch that does not bend learns
 
 from __future__ import annotations
 
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ _SIGNIFICANCE = 4.0  # standard errors. Among fifty bands, noise passes about on
 _DORMANT = 0.02  # of the noise's variance: moves nothing, and lets the band show that it is wanted after all
 _MOST_CHANGE = 10.0  # in a step: a band also feels the bends of its neighbours, until those are fitted
 _LEAST_BAND = 0.015  # pixels RMS: interpolation and aliasing move detail by as much
+_STEEPEST_FALL = 0.1  # of the variance, from one band to the next
 _TAIL_DOF = 4  # of Student's t, which the sizes of the frames' bends are taken to follow
 _MOST_MODES = 8
 _FRAMES_A_MODE = 8  # with fewer, a mode is mostly those frames' noise
@@ -43,12 +45,23 @@ class Prior:
         return (self.variances + np.square(self.modes).sum(axis=0)).sum(axis=0)
 
     @property
+    def kind(self) -> str:
+        """none; rows, if what differs along a row is under a fifth of a bend; or else smooth."""
+        if not self.power.any():
+            return "none"
+        return "rows" if self.power[:, 1:].sum() < self.power.sum() / 5**2 else "smooth"
+
+    @property
     def extent(self) -> tuple[int, int]:
         """How many cosines down and across hold all but a trace of the power."""
         power = self.power
         tails = (np.cumsum(power.sum(axis=axis)[::-1]) for axis in (1, 0))
         down, across = (max(int((tail > (_LEAST_BAND / 2) ** 2).sum()), 1) for tail in tails)
         return down, across
+
+    def reach(self, growth: float) -> tuple[int, ...]:
+        """How many cosines to look at next. Until a bend is found, it may be anywhere."""
+        return tuple(int(growth * count) + 4 if self.power.any() else sys.maxsize for count in self.extent)
 
     def resized(self, counts: tuple[int, int]) -> Prior:
         return Prior(resized(self.variances, counts), resized(self.modes, counts))
@@ -91,6 +104,9 @@ def learnt_variances(
     variances = real * power / members * ratio.clip(1 / _MOST_CHANGE, _MOST_CHANGE)
     # A long wave is at least as free as a shorter one, though few of them are there to prove it.
     variances = np.maximum.accumulate((variances * (members > 0.5)).reshape(4, -1)[:, ::-1], axis=1)[:, ::-1]
+    # No spectrum ends abruptly. Misfit in waves that had no variance would pass for errors, and never show.
+    for band in range(1, _SERIES):
+        variances[:, band] = np.maximum(variances[:, band], _STEEPEST_FALL * variances[:, band - 1])
     result = variances.ravel()[labels].astype(np.float32)
     result[:, 0, 0] = 0  # a shift is the matrix's
     return result

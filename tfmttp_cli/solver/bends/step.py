@@ -7,30 +7,29 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-from ..geometry.bends import moved, pixel_grid, unfolded
-from ..geometry.flows import Flows
+from ..geometry.bends import unfolded
 from ..geometry.groups import scaling
 from ..geometry.pyramid import Grid, Layer, Warped
 from ..motion.joint import JointStep, Setting
-from ..motion.subspace import Subspace
 from ..paper.gauss_newton import Step
 from ..running import blocks, evenly
 from .basis import Basis, Box, resized
 from .equations import Equations, Linearised
+from .linearising import Lineariser
+from .model import Template
+from .precision import precision_of
 from .prior import Prior, bands, learnt_modes, learnt_scales, learnt_variances
+from .slices import without_motion
 
-# The noise is measured on finer waves than any bend's, where it is weaker by up to this much.
-_NOISE_MARGIN = 1.5
 _TINY = np.float32(1e-10)
-_UNFITTED = 0.15  # pixels by which aliasing and unfitted waves misplace an edge
-_PATCH = 15  # grid pixels: as large as the holes that the weights leave in an occluder
-_DRAWS = 3  # what lies under one occluder has few ways to be wrong, so one draw would be a gamble
+# Errors are drawn until each frame has had this many cosines, for a smooth bend has few ways to be wrong.
+_DRAWN_COSINES, _MOST_DRAWS = 1000, 4
 _PROBED_GROUPS = 3
-_LEAST_CELLS = 2000  # as which a small frame counts, so that groups stay short enough to share out
+_LEAST_CELLS = 1000  # as which a small frame counts, so that groups stay short enough to share out
 
 
 class BendStep(JointStep):
-    """Each step also moves the frames' `bends`. Without a `subspace`, it learns the `prior` too."""
+    """Each step also moves the frames' `bends`. Without a `template`, it learns that and the `prior` too."""
 
     def __init__(
         self,
@@ -41,44 +40,54 @@ class BendStep(JointStep):
         bends: np.ndarray,
         scales: np.ndarray,
         prior: Prior,
-        subspace: Subspace | None = None,
+        template: Template | None = None,
     ) -> None:
-        counts = box.counts(layers[0].step, setting.options.bend)
-        if subspace or prior.power.any():
-            # A level can find waves an octave shorter than the one before it did.
-            reach = prior.variances.shape[1:] if subspace else 2 * np.array(prior.extent) + 4
-            down, across = np.minimum(counts, reach).tolist()
-            counts = down, across
-        self.box, self.bends, self.prior = box, resized(bends, counts), prior.resized(counts)
+        self.layers, self.setting, self.box, self.bends, self.prior = layers, setting, box, bends, prior
         self.scales = scales
         """Each frame's deviation, in those of the prior. Its equations are in that unit."""
-        grid = subspace.grid if subspace else Grid.around(layers, poses)
-        self.basis, self._points = Basis(box, grid, counts), moved(grid.to_model, pixel_grid(grid.size))
-        self._seen = np.empty((len(layers), *self.basis.cells[::-1]), np.float32)
-        super().__init__(layers, poses, setting, subspace)
-        self._groups = blocks(len(layers), 4 * max(self.basis.cells[0] * self.basis.cells[1], _LEAST_CELLS))
+        self.grid = template.subspace.grid if template else Grid.around(layers, poses)
+        self.precision = template.precision if template else np.ones(self.grid.shape, np.float32)
+        # A level can find waves an octave shorter than the one before it did.
+        self._span(prior.variances.shape[1:] if template else prior.reach(2))
+        super().__init__(layers, poses, setting, template.subspace if template else None)
         self._frames: list[Linearised] = []
+
+    def _span(self, reach: tuple[int, ...]) -> None:
+        """Take the cosines that the level can hold, as far as `reach`."""
+        down, across = np.minimum(self.box.counts(self.grid.step, self.setting.options.bend), reach).tolist()
+        self.basis = Basis(self.box, self.grid, (down, across))
+        self.bends, self.prior = resized(self.bends, (down, across)), self.prior.resized((down, across))
+        self._seen = np.empty((len(self.layers), *self.basis.cells[::-1]), np.float32)
+        self._groups = blocks(len(self.layers), 4 * max(self._seen[0].size, _LEAST_CELLS))
 
     def warp(self, block: slice, poses: np.ndarray) -> Warped:
         frames, trust = self.cleaned[block], self.weight[block]
-        for layer, pose, bend, frame, seen in zip(
-            self.layers[block], poses, self.bends[block], frames, trust, strict=True
-        ):
-            points = self._points + self.basis.rows @ bend @ self.basis.columns.T
-            x, y = moved(scaling(1 / layer.step) @ pose, points)
-            cv2.remap(layer.trust, x, y, cv2.INTER_LINEAR, seen)
+        points = self.basis.points(scaling(1 / self.grid.step) @ poses, self.bends[block])
+        for layer, place, frame, seen in zip(self.layers[block], points, frames, trust, strict=True):
+            cv2.remap(layer.trust, place[0], place[1], cv2.INTER_LINEAR, seen)
             if layer.precise:
-                cv2.remap(cv2.pyrUp(layer.image), 2 * x, 2 * y, cv2.INTER_LINEAR, frame)
-            else:
-                cv2.remap(layer.image, x, y, cv2.INTER_LINEAR, frame)
-        self._seen[block] = [self.basis.thinned(seen) for seen in trust]
+                place *= 2
+            image = cv2.pyrUp(layer.image) if layer.precise else layer.image
+            cv2.remap(image, place[0], place[1], cv2.INTER_LINEAR, frame)
+        self._seen[block] = self.basis.thinned(trust)
         return frames, trust
 
+    def sweep(self, poses: np.ndarray) -> None:
+        super().sweep(poses)
+        if self.learning:
+            self.subspace, self.coefficients = without_motion(self.subspace, self.coefficients)
+
     def step(self, poses: np.ndarray, dof: int) -> Step:
+        if self.learning and self._frames:
+            self._span(self.prior.reach(1.25))
         self.sweep(poses)
-        run, flows = self.setting.run, Flows(self.grid, self.size, dof)
-        self._flows = flows.at(*self.basis.centres)
-        self._frames = list(run(lambda group: self._linearised(group, flows), self._groups))
+        if self.learning:
+            self.precision = precision_of(self)
+        run, linearised = self.setting.run, Lineariser(self, self.basis, self.precision)
+        self._flows = self.flows.at(*self.basis.centres)[:dof]
+        self._frames = list(
+            run(lambda group: linearised(group, self.bends[group], self.scales[group]), self._groups)
+        )
         each = np.concatenate([frames.information(self.basis) for frames in self._frames])
         information = each.mean(axis=(0, 2, 3), keepdims=True)[0] + np.float32(1e-6)
         self._variances = self.prior.awake(information) if self.learning else self.prior.variances + _TINY
@@ -97,27 +106,35 @@ class BendStep(JointStep):
             self._variances = self.prior.variances + _TINY
         else:  # `shares` overstate Γ, and without the batch's mean nothing would stop the scales shrinking
             self.scales = np.maximum(self.scales, 1)
-        bends = np.array(list(run(lambda bend: unfolded(bend, self.box.size), bends)))
-        lengths = np.concatenate(
-            [
-                _root_mean_square(
-                    self.basis.on_cells(bends[group] - self.bends[group])
-                    + np.tensordot(delta[group], self._flows, 1),
-                    frames.cover,
-                )
-                for group, frames in zip(self._groups, self._frames, strict=True)
-            ]
-        )
-        self.bends, step = bends, self.grid.step
+        smoothed = np.array(list(run(lambda bend: unfolded(bend, self.box.size), bends)))
+        lengths, step = self._lengths(smoothed - self.bends, delta), self.grid.step
+        self.bends, self._unsettled = smoothed, np.hypot(lengths, self._lengths(bends - smoothed, 0 * delta))
         # Where nothing bends, the matrices were right already.
-        spread = self._errors(0, self._frames[0].cover, 1).mean() / step if self.prior.power.any() else np.inf
+        spread = (
+            self._errors(0, self._seen[self._groups[0]], 1).mean() / step
+            if self.prior.power.any()
+            else np.inf
+        )
         return Step(delta.astype(float) / step, float(self.noise_variance.mean()), spread, lengths / step)
 
+    def _lengths(self, bends: np.ndarray, delta: np.ndarray) -> np.ndarray:
+        """How far these changes of bend and matrix move each frame."""
+
+        def of(group: slice) -> np.ndarray:
+            fields = self.basis.on_cells(bends[group]) + np.tensordot(delta[group], self._flows, 1)
+            return _root_mean_square(fields, self._seen[group])
+
+        return np.concatenate(list(map(of, self._groups)))
+
     def errors(self) -> np.ndarray:
-        """The RMS error to expect of each frame's field, hidden places included, as of the last step."""
+        """The RMS error to expect of each frame's field, hidden places included.
+
+        It is the posterior's, and what the last step still wanted to change.
+        """
+        draws = min(1 + _DRAWN_COSINES // int(np.prod(self.prior.extent)), _MOST_DRAWS)
         groups = enumerate(self._groups)
-        each = self.setting.run(lambda pair: self._errors(pair[0], self._seen[pair[1]], _DRAWS), groups)
-        return np.concatenate(list(each))
+        each = self.setting.run(lambda pair: self._errors(pair[0], self._seen[pair[1]], draws), groups)
+        return np.hypot(np.concatenate(list(each)), self._unsettled)
 
     def _errors(self, at: int, cover: np.ndarray, draws: int) -> np.ndarray:
         equations, rng = self._equations(at), np.random.default_rng(0)
@@ -126,38 +143,6 @@ class BendStep(JointStep):
 
     def _equations(self, at: int) -> Equations:
         return Equations(self._frames[at], self.basis, self._variances, self.prior.modes, self._flows)
-
-    def _linearised(self, group: slice, flows: Flows) -> Linearised:
-        basis, step, parts = self.basis, self.grid.step, []
-        for index in range(group.start, group.stop):
-            (across,), (down,), (residual,) = self.linearise(slice(index, index + 1))
-            # The weights let through the plain inside of an occluder. A matrix shrugs that off, but a bend
-            # would wander there, so what lies among errors is distrusted too.
-            shown = np.square(np.square(cv2.blur(self.weight[index], (_PATCH, _PATCH))))
-            # On a sharp edge, the waves that are too fine to fit leave more than the noise does.
-            shown /= 1 + np.float32((_UNFITTED / step) ** 2 / self.noise_variance[index]) * (
-                across * across + down * down
-            )
-            weight, residual = self.weight[index] * shown, residual * shown
-            weighted = across * weight
-            tensor = np.array(
-                [basis.pooled(a) for a in (weighted * across, weighted * down, down * down * weight)]
-            )
-            pulls = basis.rows.T @ np.array([across * residual, down * residual])
-            # Pixels do not err alone, nor alike. What counts is how much they pull where no bend can be.
-            beyond = np.square(pulls @ basis.beyond).mean(axis=(1, 2)).sum()
-            noise = np.float32(_NOISE_MARGIN * beyond / (tensor[::2].sum() + 1e-12) + 1e-6)
-            unit = self.scales[index] / step
-            matrix_pull = flows.project(across[None], down[None], residual[None])[0].astype(np.float32)
-            parts.append(
-                (
-                    tensor * (unit * unit / noise),
-                    pulls @ basis.columns * (-unit / noise),
-                    matrix_pull * (-unit / noise),
-                    basis.thinned(weight),
-                )
-            )
-        return Linearised(*map(np.array, zip(*parts, strict=True)))
 
     def _learn_prior(
         self, bends: np.ndarray, own: np.ndarray, information: np.ndarray, shares: np.ndarray

@@ -25,6 +25,13 @@ def cosines(places: np.ndarray, count: int) -> np.ndarray:
     return waves.astype(np.float32)
 
 
+def cosine_slopes(places: np.ndarray, count: int, side: int) -> np.ndarray:
+    """The derivatives of `cosines` that span a `side` of so many pixels."""
+    orders = np.arange(count)
+    slopes = -np.sqrt(2) * np.pi * orders / side * np.sin(np.pi * np.outer(np.clip(places, 0, 1), orders))
+    return slopes.astype(np.float32)
+
+
 def midpoints(count: int) -> np.ndarray:
     return (np.arange(count) + 0.5) / count
 
@@ -61,9 +68,7 @@ def unfolded(coefficients: np.ndarray, box: Size) -> np.ndarray:
 @lru_cache(maxsize=8)
 def _waves(count: int, side: int) -> tuple[np.ndarray, np.ndarray]:
     """The cosines along a side, and their slopes."""
-    places, orders = midpoints(3 * count), np.arange(count)
-    slopes = -np.sqrt(2) * np.pi * orders / side * np.sin(np.pi * np.outer(places, orders))
-    return cosines(places, count), slopes.astype(np.float32)
+    return cosines(midpoints(3 * count), count), cosine_slopes(midpoints(3 * count), count, side)
 
 
 def field_of(matrix: np.ndarray, bend: Bend | None, size: Size) -> Field:
