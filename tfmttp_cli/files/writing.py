@@ -6,14 +6,14 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from . import formats, mosaics
 from .axes import Axes
 from .disk import replacing
-from .frames import Frame, Kind, Layout, UnreadableError
+from .frames import Destination, Frame, Kind, Layout, UnreadableError
 from .metadata import Metadata
 from .reading import read_metadata
 from .spool import Spooled, fill_slot, spool_path
@@ -174,7 +174,7 @@ def on_output_grid(metadata: Metadata, frame: Frame, coordinates: Coordinates | 
     """A frame's own coordinates are wrong once it has moved, and an array's channels are no colours."""
     if frame.array and frame.array.axes.length("C") > 1:
         metadata = replace(metadata, tiff={"photometric": "minisblack"})
-    return replace(metadata, coordinates=coordinates)
+    return metadata if metadata.coordinates is coordinates else replace(metadata, coordinates=coordinates)
 
 
 def write_image(
@@ -225,20 +225,27 @@ def _stacks(frames: Sequence[Frame], kind: Kind) -> dict[str, list[Frame]]:
     return stacks
 
 
-def _form(frame: Frame, kind: Kind, slices: int = 1) -> Frame:
-    """The frame as a layer of this kind stores it."""
+class _Form(NamedTuple):
+    """A frame as a layer stores it."""
+
+    dtype: str
+    channels: int
+    alpha: bool
+    destination: Destination
+
+
+def _form(frame: Frame, kind: Kind, slices: int = 1) -> _Form:
     destination = frame.destination.of(kind)
     if slices != frame.slices:
         destination = replace(destination, layout=destination.layout.changed(Z=slices))
     if kind == "mask":
-        destination = replace(destination, layout=destination.layout.changed(C=0))
-        return replace(frame, dtype="uint8", channels=1, alpha=False, destination=destination)
-    return replace(
-        frame,
-        dtype="float32" if kind == "signed" else frame.dtype,
-        channels=1 if frame.mosaic else frame.channels,
-        alpha=frame.alpha and kind != "signed" and destination.format != "mp4",
-        destination=destination,
+        return _Form("uint8", 1, False, replace(destination, layout=destination.layout.changed(C=0)))
+    alpha = frame.alpha and kind != "signed" and destination.format != "mp4"
+    return _Form(
+        "float32" if kind == "signed" else frame.dtype,
+        1 if frame.mosaic else frame.channels,
+        alpha,
+        destination,
     )
 
 
@@ -251,7 +258,7 @@ def clear_of(no_data: float, pixels: np.ndarray, channels: int) -> np.ndarray:
     return pixels
 
 
-def _make_stack(path: Path, form: Frame, size: tuple[int, int], metadata: Metadata) -> int:
+def _make_stack(path: Path, form: _Form, size: tuple[int, int], metadata: Metadata) -> int:
     from .formats.tiff_writing import TiffPlan, first_pixel, lay_out
 
     if path.exists():

@@ -67,19 +67,14 @@ def align_files(inputs: Sequence[Path], options: Options, settings: Settings, pr
     budget = Budget.of(settings.memory, settings.jobs or run.plan.default_jobs, len(batch.frames))
     if options.format in ("zarr", "mp4") or any(frame.array for frame in batch.frames):
         budget.held += ARRAY_FORMATS
-    keep = False
+    keep, deep = False, run.plan.frames[0].slices > 1
     if not settings.scheduler:
         budget.require(run.needs())
         decoded = sum(map(stored_bytes, run.plan.frames))
         # Under a set budget, nothing is spare until the canvas is known.
         foreseen = options.canvas == "input" or settings.memory is None
-        keep = (
-            foreseen
-            and run.plan.frames[0].slices == 1
-            and decoded <= _MOST_KEPT
-            and budget.hold(decoded, run.needs())
-        )
-    if keep and settings.memory is None and not any(map(budget.is_tight, run.needs())):
+        keep = foreseen and not deep and decoded <= _MOST_KEPT and budget.hold(decoded, run.needs())
+    if (keep or deep) and settings.memory is None and not any(map(budget.is_tight, run.needs())):
         keep_freed_memory()
     progress.detail(
         f"{len(run.plan.frames)} frames, {len(run.plan.motion_sample())} of them in the sample; "

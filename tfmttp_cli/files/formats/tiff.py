@@ -125,9 +125,11 @@ def channels_as_frames(frame: Frame) -> list[Frame]:
 
 
 def decode(frame: Frame) -> tuple[np.ndarray, Metadata]:
+    if frame.plain and frame.plain.version == (version := file_version(frame.path))[2:]:
+        metadata = _calibrated(_file_metadata(version), frame)
+        if metadata.orientation == 1:
+            return read_plain(frame, frame.plain), metadata
     frame = _slice(frame, frame.z)
-    if frame.plain and frame.plain.version == file_version(frame.path)[2:]:
-        return read_plain(frame, frame.plain), replace(describe(frame), orientation=1)
     with _Files() as files:
         pages = [_page(tiff, frame.layout, at) for tiff, at in zip(files.of(frame), frame.place, strict=True)]
         planes = [

@@ -46,9 +46,10 @@ def glance(tiff: tifffile.TiffFile, offset: int) -> tuple[Hashable, int] | None:
 
 def read_plain(frame: Frame, plain: Plain) -> np.ndarray:
     """(height, width, channels)."""
-    pages = np.empty((len(plain.starts), *frame.size[::-1], frame.channels // len(plain.starts)), plain.dtype)
+    count = len(plain.starts) // frame.slices
+    pages = np.empty((count, *frame.size[::-1], frame.channels // count), plain.dtype)
     with frame.path.open("rb") as file:
-        for start, page in zip(plain.starts, pages, strict=True):
+        for start, page in zip(plain.starts[frame.z * count :], pages, strict=False):
             file.seek(start)
             if file.readinto(page.data) != page.nbytes:
                 raise ValueError(TRUNCATED)

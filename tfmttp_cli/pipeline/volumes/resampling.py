@@ -79,7 +79,7 @@ def write_slice(sinks: Mapping[str, Sink], frame: Frame, z: int, moved: Slice, f
 def blended(
     values: Mapping[int, np.ndarray], planes: Mapping[int, Plane], weights: Mapping[int, float]
 ) -> np.ndarray:
-    """Of (height, width, channels) `values` for each plane. The nearest stands in for what the others lack."""
+    """Of (height, width, channels) `values` for each plane. The nearest stands in for what others lack."""
     nearest = max(weights, key=weights.__getitem__)
     if len(weights) == 1:
         return values[nearest]

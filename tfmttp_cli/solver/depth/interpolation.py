@@ -25,10 +25,10 @@ def taps(depth: float, slices: int, interpolation: str = "cubic") -> dict[int, f
     return {at: math.prod((depth - other) / (at - other) for other in near if other != at) for at in near}
 
 
-def sampled(volume: np.ndarray, depths: np.ndarray) -> np.ndarray:
-    """The slices of a float32 volume at `depths`."""
-    weights = np.zeros((len(depths), len(volume)), np.float32)
-    for row, depth in zip(weights, depths.tolist(), strict=True):
-        for at, weight in taps(depth, len(volume)).items():
-            row[at] = weight
-    return (weights @ volume.reshape(len(volume), -1)).reshape(-1, *volume.shape[1:])
+def sampled(volume: np.ndarray, depth: float) -> np.ndarray:
+    """The slice of a float32 volume at `depth`."""
+    weights = taps(depth, len(volume))
+    first, rows = min(weights), volume.reshape(len(volume), -1)
+    return (np.array(list(weights.values()), np.float32) @ rows[first : first + len(weights)]).reshape(
+        volume.shape[1:]
+    )

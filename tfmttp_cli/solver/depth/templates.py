@@ -70,8 +70,8 @@ def place(guide: VolumeGuide, pose: np.ndarray, shift: float) -> Placed:
     seen = sample(inner, pose, (width, height), "nearest").astype(np.float32)
     present = guide.present[np.floor(depths).astype(int)] & guide.present[np.ceil(depths).astype(int)]
     values = np.empty((len(depths), height, width), np.float32)
-    for plane, out in zip(sampled(guide.detail, depths), values, strict=True):
-        sample(plane, pose, (width, height), out=out)
+    for depth, out in zip(depths.tolist(), values, strict=True):
+        sample(sampled(guide.detail, depth), pose, (width, height), out=out)
     values *= seen
     values[~present] = 0
     return Placed(first, values, seen, present.astype(np.float32))
