@@ -21,6 +21,8 @@ class Specimen:
     """Spots a voxel."""
     thickness: float = 1.0
     """The least deviation of a spot in depth."""
+    width: float = 1.3
+    """And in the plane."""
     photons: float = 20
     shake: float = 2
     depth_shake: float = 0.6
@@ -66,7 +68,7 @@ def record(specimen: Specimen, seed: int = 0) -> Series:
     low[0], high[0] = specimen.layer or (low[0], high[0])
     count = round(specimen.density * np.prod(high - low))
     places, resting = rng.uniform(low, high, (count, 3)), rng.uniform(0.3, 1, count)
-    widths = rng.uniform(1, 2, (count, 1)) * [specimen.thickness, 1.3, 1.3]
+    widths = rng.uniform(1, 2, (count, 1)) * [specimen.thickness, specimen.width, specimen.width]
 
     shifts = rng.uniform(-1, 1, times) * specimen.depth_shake
     shifts += np.linspace(-0.5, 0.5, times) * specimen.depth_drift
@@ -101,6 +103,7 @@ SPECIMENS = {
     "drift": _USUAL,
     "turning": replace(_USUAL, degrees=4),
     "dim": replace(_USUAL, photons=1.5),
+    "wide and dim": replace(_USUAL, shape=(16, 160, 160), width=5, density=1.5e-4, photons=3),
     "long": replace(_USUAL, times=120, shape=(10, 64, 64)),
     "six slices": replace(_USUAL, shape=(6, 80, 80), depth_drift=1),
     "drifts out of the stack": replace(_USUAL, times=40, depth_drift=30),

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 import tifffile
 
+from benchmarks.volumes import Specimen, record
 from tests.support.bending import bent
 from tests.support.runs import (
     COMMAND,
@@ -143,13 +144,17 @@ def test_a_killed_run_does_not_cost_the_earlier_one(long_run, frames, out):
             {"count": 16, "size": (400, 300)},
             "{method: lp-admm, transform: projective, outer_iterations: 1, inner_iterations: 2}",
         ),
+        (Specimen(times=4, shape=(8, 256, 256), density=2e-4), "axes: TZYX"),
     ],
-    ids=["default", "rival"],
+    ids=["default", "rival", "volumes"],
 )
 def test_the_least_budget_that_a_refusal_names_is_kept(tmp_path, out, batch, parameters):
     (tmp_path / "p.yaml").write_text(parameters)
     keys = (*KEYS, "--config", tmp_path / "p.yaml")
-    frames = write_frames(tmp_path / "frames", shifted(**batch)[0])
+    if isinstance(batch, Specimen):
+        tifffile.imwrite(frames := tmp_path / "stack.tif", record(batch).volumes)
+    else:
+        frames = write_frames(tmp_path / "frames", shifted(**batch)[0])
     least = int(re.search(r"--memory (\d+)MB", refusal(frames, out, *keys, "--memory", "50MB"))[1])
     refusal(frames, out, *keys, "--memory", f"{least - 1}MB")
     at_exit = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read())); "
@@ -210,6 +215,18 @@ def test_a_cluster_gives_the_local_bends(small_pieces, tmp_path, out):
     with cluster_of(1, tmp_path) as (address, _):
         assert "They bent" in align(stack, out, *keys, "--scheduler", address).stderr
     assert contents(out) == contents(tmp_path / "local")
+
+
+def test_volumes_give_one_result_alone_on_a_cluster_and_when_killed(tmp_path, out):
+    volumes = record(Specimen(times=44, shape=(6, 40, 48), density=4e-3, depth_drift=1)).volumes
+    tifffile.imwrite(stack := tmp_path / "stack.tif", volumes, imagej=True, metadata={"axes": "TZYX"})
+    align(stack, tmp_path / "local", *KEYS, "--jobs", 1)
+    stop(start(stack, out, *KEYS), out, "written-1")
+    with cluster_of(1, tmp_path) as (address, _):
+        said = align(stack, out, *KEYS, "--resume", "--verbose", "--scheduler", address).stderr
+        assert "44 of 44 volumes" in said and "Refining" not in said
+        align(stack, tmp_path / "cluster", *KEYS, "--scheduler", address)
+    assert contents(out) == contents(tmp_path / "cluster") == contents(tmp_path / "local")
 
 
 def test_a_task_s_error_on_a_worker_is_the_run_s_message(frames, tmp_path, out):

@@ -15,6 +15,7 @@ import pytest
 import tifffile
 from skimage import data
 
+from benchmarks.volumes import Specimen, record
 from tfmttp_cli.synthetic.batch import Batch
 from tfmttp_cli.synthetic.recipe import Recipe
 from tfmttp_cli.synthetic.scoring import Scorer
@@ -85,6 +86,19 @@ def test_a_microscope_stack():
     with tifffile.TiffFile("run/aligned/cells.tif") as file:
         assert (file.series[0].axes, file.series[0].dtype) == ("TCYX", np.uint16)
         assert file.pages[0].resolution == (4, 4)
+
+
+def test_a_time_series_of_z_stacks():
+    series = record(Specimen(times=8, shape=(12, 64, 64), depth_drift=3))
+    labels = np.uint8(series.clean > 250) * 7
+    for name, volumes in (("embryo.tif", series.volumes), ("labels.tif", labels)):
+        tifffile.imwrite(name, volumes, imagej=True, metadata={"axes": "TZYX"})
+    follow("A time series of z-stacks")
+    shifts = [image["depth_shift"] for image in json.loads(Path("run/transforms.json").read_text())["images"]]
+    assert np.max(series.errors(matrices(), np.array(shifts))) < 0.15
+    aligned, moved = tifffile.imread("run/aligned/embryo.tif"), tifffile.imread("moved/aligned/labels.tif")
+    assert aligned.shape == moved.shape and aligned.min() > 0
+    assert np.unique(moved).tolist() == [0, 7] and aligned[moved > 0].mean() > 300
 
 
 def test_a_two_photon_movie():

@@ -17,7 +17,6 @@ _TALLEST_SLAB = 16_000
 _SAMPLE_BYTES = 500 * MB
 _SAMPLE_COUNTS = 12, 40
 _TASKS = 32
-_MOST_COARSER = 4
 
 
 @dataclass(frozen=True)
@@ -31,11 +30,6 @@ class VolumePlan:
     @property
     def shrink(self) -> int:
         return volume_shrink(self.flat.size, self.slices)
-
-    @property
-    def refines_plane(self) -> bool:
-        """Not if the volumes are reduced so far that their projections show the plane better."""
-        return self.shrink <= _MOST_COARSER * self.flat.shrink
 
     @property
     def _guide_bytes(self) -> int:

@@ -23,17 +23,24 @@ _INTERPOLATION = 0.01  # pixels or slices that it leaves on volumes without nois
 
 
 def fit_volumes(
-    guides: Sequence[VolumeGuide], poses: Sequence[np.ndarray], dof: int, run: Run = map
+    guides: Sequence[VolumeGuide], poses: Sequence[np.ndarray], uncertainty: float, dof: int, run: Run = map
 ) -> tuple[VolumeModel, list[VolumePose]]:
-    """`dof` of the in-plane parameters are refined. The model holds the volumes that did not fail."""
-    level = [VolumePose(pose) for pose in poses]
-    shifts, held = _search(_placed(guides, level, run), run)
-    if not held:
-        model, found = _fit(guides, list(map(VolumePose, poses, shifts)), dof, None, run)
-        if not (held := verdicts.too_alike(model.usual[1])):
+    """The `poses` have `dof` parameters and this `uncertainty`. The model holds those that did not fail.
+
+    What the slices turn out not to fix, in the plane or in depth, is left as it was given.
+    """
+    shifts, held = _search(_placed(guides, list(map(VolumePose, poses)), run), run)
+    while True:
+        start = [VolumePose(pose, 0.0 if held else shifts[at]) for at, pose in enumerate(poses)]
+        model, found = _fit(guides, start, dof, held, run)
+        fixed = (
+            dof * verdicts.refines(model.usual[0], uncertainty),
+            held or verdicts.too_alike(model.usual[1]),
+        )
+        if fixed == (dof, held):
             return model, found
+        dof, held = fixed
         del model
-    return _fit(guides, level, dof, held, run)
 
 
 def track_volume(model: VolumeModel, guide: VolumeGuide, pose: np.ndarray, near: slice) -> VolumePose:
@@ -46,13 +53,12 @@ def track_volume(model: VolumeModel, guide: VolumeGuide, pose: np.ndarray, near:
         found = replace(found, shift=peak.shift, reason=verdicts.AMBIGUOUS if peak.ambiguous else None)
     volume = place(guide, pose, found.shift)
     correlations = np.array([correlation(volume, other) for other in others])
-    if not verdicts.linked(
-        correlations, np.array([overlap(volume, o) for o in others]), model.likeness
-    ).any():
+    overlaps = np.array([overlap(volume, other) for other in others])
+    if not verdicts.linked(correlations, overlaps, model.likeness, guide.detail.size).any():
         return replace(found, reason=verdicts.UNMATCHED)
     weights = weights_for(correlations, model.ceiling)
     for _ in range(_MOST_STEPS):
-        step = measure(volume, *template_for(volume, others, weights), model.dof, model.held)
+        step = measure(volume, *template_for(volume, others, weights), model.dof, not model.held)
         found = _moved(found, _sound(step), guide)
         if _is_settled(step):
             break
@@ -94,14 +100,14 @@ def _fit(
     ranked = middle_of(np.sort(correlations))[::-1].clip(0.01).tolist()
     likeness, ceiling = ranked[0], ranked[min(2, len(ranked) - 2)]
     overlaps = np.array([[overlap(one, other) for other in volumes] for one in volumes])
-    members = _largest_group(verdicts.linked(correlations, overlaps, likeness))
+    members = _largest_group(verdicts.linked(correlations, overlaps, likeness, guides[0].detail.size))
     results = [replace(each, reason=verdicts.UNMATCHED) for each in start]
     if len(members) < 2:
         return VolumeModel([], np.zeros((0, 2)), np.zeros(2), dof, held, likeness, ceiling), results
 
     guides, volumes = [guides[at] for at in members], [volumes[at] for at in members]
     weights = weights_for(correlations[np.ix_(members, members)], ceiling)
-    found, own, whole = _descend(guides, volumes, [start[at] for at in members], weights, dof, held, run)
+    found, own, whole = _descend(guides, volumes, [start[at] for at in members], weights, dof, not held, run)
     usual = middle_of(own)
     for at, index in enumerate(members):
         near = volumes[max(at - 2, 0) : at] + volumes[at + 1 : at + 3]
@@ -120,7 +126,7 @@ def _descend(
     found: list[VolumePose],
     weights: np.ndarray,
     dof: int,
-    held: str | None,
+    deep: bool,
     run: Run,
 ) -> tuple[list[VolumePose], np.ndarray, np.ndarray]:
     """Moves all `volumes` at once. Also gives each one's errors against its template, and against the batch.
@@ -131,7 +137,7 @@ def _descend(
     coupling = np.linalg.pinv(np.eye(len(weights)) - weights / weights.sum(axis=1, keepdims=True))
 
     def step_of(at: int) -> Step:
-        return measure(volumes[at], *template_for(volumes[at], volumes, weights[at]), dof, held)
+        return measure(volumes[at], *template_for(volumes[at], volumes, weights[at]), dof, deep)
 
     for _ in range(_MOST_STEPS):
         steps = list(run(step_of, range(len(volumes))))

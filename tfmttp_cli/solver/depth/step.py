@@ -11,7 +11,7 @@ import numpy as np
 
 from ..geometry.groups import Size, generators
 from .templates import Placed
-from .verdicts import TOO_FAR
+from .verdicts import LEAST_SLICES
 
 _WINDOW = 9  # pixels over which the residual's variance is taken
 _BESIDE = np.array([[1], [2], [1]], np.float32)
@@ -30,19 +30,19 @@ class Step:
     variance: np.ndarray
 
 
-def measure(volume: Placed, template: Placed, known: np.ndarray, dof: int, held: str | None) -> Step:
-    """How far the volume lies off its template. `held` is why its depth is to stay, if it is.
+def measure(volume: Placed, template: Placed, known: np.ndarray, dof: int, deep: bool) -> Step:
+    """How far the volume lies off its template. Unless it is `deep`, its depth stays.
 
     The normal matrix pairs the template's gradients with the volume's own. Their noise is independent, so it
     neither shortens the step nor passes for detail.
     """
-    deep, layered = held is None, held in (None, TOO_FAR)
     if not (dof or deep):
         return Step(np.zeros(1), np.zeros(1))
     own, model = volume.values, template.values[1:-1]
     inside = _shrunk(known[1:-1]) * _shrunk(volume.seen[None] > 0) * volume.present[:, None, None]
     gain = np.vdot(own, model) / (np.vdot(model * inside, model) + 1e-30)
     residual = own - np.float32(gain) * model
+    layered = deep or len(own) >= LEAST_SLICES
     if layered:
         residual -= _along_depth(residual, inside) / np.maximum(inside.sum(axis=0), 1)
     weight = inside / _variance(residual, inside)
@@ -59,15 +59,14 @@ def measure(volume: Placed, template: Placed, known: np.ndarray, dof: int, held:
 
 
 def _without_light(volumes: list[np.ndarray], model: np.ndarray, weight: np.ndarray, layered: bool) -> None:
-    """Takes out of each what a gain for each column of voxels explains, such as a flash.
+    """Takes out of each what a gain and an offset for each column of voxels explain.
 
-    Where the slices differ, a column has an offset too, so that the sensor's own pattern cannot steer.
+    So neither a flash nor the sensor's own pattern, which is the same in every slice, can steer. An offset
+    costs one slice of each column, which only a `layered` volume can spare.
     """
-    total = weight.sum(axis=0) + np.float32(1e-20)
-    if layered:
-        model = model.copy()
-        for volume in (model, *volumes):
-            volume -= _along_depth(volume, weight) / total
+    model, total = model.copy(), weight.sum(axis=0) + np.float32(1e-20)
+    for volume in (model, *volumes) if layered else ():
+        volume -= _along_depth(volume, weight) / total
     lit, window = model * weight, (_LIGHT, _LIGHT)
     energy = cv2.blur(_along_depth(lit, model), window)
     energy += np.float32(1e-3) * energy.mean() + np.float32(1e-20)

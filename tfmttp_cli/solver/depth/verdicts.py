@@ -8,7 +8,7 @@ LEAST_SLICES = 5
 
 TOO_FEW = f"there are fewer than {LEAST_SLICES} slices"
 TOO_FAR = "the slices are too far apart"
-TOO_ALIKE = "the slices differ too little"
+TOO_ALIKE = "the time points share too little detail in depth"
 
 UNMATCHED = "its slices do not match those of the other time points"
 AMBIGUOUS = "it matches the other time points at more than one depth"
@@ -16,6 +16,7 @@ UNDETERMINED = "its slices have too little detail to fix its pose and its depth"
 TORN = "its slices disagree on its pose or its depth"
 
 _LINKED = 0.4  # of the usual correlation with the most similar volume
+_CHANCE = 15  # five deviations, for detail whose noise is alike over nine voxels
 _LEAST_CONTINUITY = 0.2  # as for a Gaussian spot whose deviation is 0.4 slices
 # In the guide's pixels, and in slices.
 _MOST_UNCERTAINTY = np.array([1.0, 0.5])
@@ -36,9 +37,14 @@ def too_alike(usual_uncertainty: float) -> str | None:
     return TOO_ALIKE if usual_uncertainty > _MOST_UNCERTAINTY[1] / 2 else None
 
 
-def linked(correlations: np.ndarray, overlaps: np.ndarray, likeness: float) -> np.ndarray:
+def refines(usual_uncertainty: float, given: float) -> bool:
+    """Whether the slices fix the plane about as well as their projection did. Not if they are all alike."""
+    return bool(usual_uncertainty < min(2 * given, _MOST_UNCERTAINTY[0] / 2))
+
+
+def linked(correlations: np.ndarray, overlaps: np.ndarray, likeness: float, voxels: int) -> np.ndarray:
     """Which pairs vouch for each other. A few slices match by chance more easily than many."""
-    return correlations * np.sqrt(overlaps) > _LINKED * likeness
+    return correlations * np.sqrt(overlaps) > max(_LINKED * likeness, _CHANCE / voxels**0.5)
 
 
 def fault(errors: np.ndarray, usual: np.ndarray) -> str | None:
