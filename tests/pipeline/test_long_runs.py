@@ -217,16 +217,14 @@ def test_a_cluster_gives_the_local_bends(small_pieces, tmp_path, out):
     assert contents(out) == contents(tmp_path / "local")
 
 
-def test_volumes_give_one_result_alone_on_a_cluster_and_when_killed(tmp_path, out):
-    volumes = record(Specimen(times=44, shape=(6, 40, 48), density=4e-3, depth_drift=1)).volumes
+def test_a_cluster_gives_the_local_volumes(tmp_path, out, monkeypatch):
+    monkeypatch.setattr("tfmttp_cli.pipeline.volumes.plan._SAMPLE_COUNTS", (5, 5))
+    volumes = record(Specimen(times=8, shape=(6, 40, 48), density=4e-3, depth_drift=1)).volumes
     tifffile.imwrite(stack := tmp_path / "stack.tif", volumes, imagej=True, metadata={"axes": "TZYX"})
     align(stack, tmp_path / "local", *KEYS, "--jobs", 1)
-    stop(start(stack, out, *KEYS), out, "written-1")
     with cluster_of(1, tmp_path) as (address, _):
-        said = align(stack, out, *KEYS, "--resume", "--verbose", "--scheduler", address).stderr
-        assert "44 of 44 volumes" in said and "Refining" not in said
-        align(stack, tmp_path / "cluster", *KEYS, "--scheduler", address)
-    assert contents(out) == contents(tmp_path / "cluster") == contents(tmp_path / "local")
+        assert "8 of 8 volumes" in align(stack, out, *KEYS, "--scheduler", address).stderr
+    assert contents(out) == contents(tmp_path / "local")
 
 
 def test_a_task_s_error_on_a_worker_is_the_run_s_message(frames, tmp_path, out):

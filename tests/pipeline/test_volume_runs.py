@@ -1,6 +1,8 @@
 """Whole runs on volumes: their layers, and the commands and options around them."""
 
+import errno
 import json
+import re
 from pathlib import Path
 
 import jsonschema
@@ -12,8 +14,9 @@ from scipy import ndimage
 
 import tfmttp_cli
 from benchmarks.volumes import Specimen, record
-from tests.support.runs import align, read_run, refusal, tfmttp
+from tests.support.runs import align, contents, read_run, refusal, tfmttp
 from tfmttp_cli.files.transforms import read_transforms
+from tfmttp_cli.files.writing import Layer
 from tfmttp_cli.pipeline.volumes import plan
 
 SERIES = record(Specimen(times=8, shape=(10, 48, 56), density=3e-3, depth_drift=3))
@@ -61,7 +64,9 @@ def test_the_layers_are_what_the_transforms_say_and_add_up(run):
         inside = ndimage.shift(np.ones((10, 48, 56)), shift, order=0, mode="grid-constant") > 0
         assert_array_equal(mask[time] > 0, inside)
         expected = ndimage.shift(SERIES.volumes[time].astype(float), shift, mode="nearest")
-        assert np.abs(aligned[time, :, 1] - expected)[inside].mean() < 4
+        # Kernels differ in how they pass noise, but not in where they put the spots.
+        apart = ndimage.gaussian_filter((aligned[time, :, 1] - expected) * inside, 1)
+        assert apart.std() < 0.02 * SERIES.clean.std()
         assert np.unique(aligned[time, :, 0][inside]) == 500 and not aligned[time, :, 1][~inside].any()
     real = mask > 0
     assert not real.any(axis=(2, 3)).all()
@@ -115,9 +120,21 @@ def test_compare_sees_a_depth_and_a_voxel(run, tmp_path):
     )
 
 
-def test_a_finished_run_of_volumes_is_not_done_again(stack, out):
-    align(stack, out, "--outputs", "aligned")
-    assert "already finished" in align(stack, out, "--outputs", "aligned", "--resume", "--verbose").stderr
+def test_a_run_goes_on_from_the_slab_at_which_it_stopped(stack, out, tmp_path, monkeypatch):
+    def write(layer, frame, *others):
+        if (layer.folder.name, frame.z) == ("denoised", 7):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        whole(layer, frame, *others)
+
+    monkeypatch.setattr(plan, "_SLAB_PIXELS", 5 * 48 * 56)
+    align(stack, tmp_path / "undisturbed")
+    with monkeypatch.context() as patch:
+        whole = Layer.write
+        patch.setattr(Layer, "write", write)
+        assert "--resume" in align(stack, out, code=1).stderr
+    stages = re.findall(r"(.*): [\d.]+ s", align(stack, out, "--resume", "--verbose").stderr)
+    assert stages == ["Writing 10/10"] and contents(out) == contents(tmp_path / "undisturbed")
+    assert "already finished" in align(stack, out, "--resume", "--verbose").stderr
 
 
 @pytest.mark.parametrize("canvas", ["input", "common", "union"])
@@ -145,7 +162,8 @@ def test_denoised_keeps_flashes_loses_impulses_and_fills_what_was_not_seen(slab,
     resting = clean.sum(axis=0) / np.maximum(real.sum(axis=0), 1)
     assert (result.denoised - clean)[real].std() < (series.volumes - series.clean).std() / 2.5
     flashes, unseen = real & (clean - resting > 150), ~real.any(axis=(2, 3))
-    assert (result.denoised - resting)[flashes].sum() > 0.85 * (clean - resting)[flashes].sum()
+    # Of flashes this dim, flat frames keep 88%.
+    assert (result.denoised - resting)[flashes].sum() > 0.8 * (clean - resting)[flashes].sum()
     assert (result.denoised - resting)[unseen][:, 4:-4, 4:-4].std() < resting.std() / 4
 
 

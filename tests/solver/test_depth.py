@@ -44,7 +44,7 @@ def test_cubic_taps_are_exact_for_a_cubic_up_to_the_ends(depth):
 )
 def test_planted_motion_is_found_as_closely_as_is_stated(change, seed):
     series = record(replace(SMALL, **change), seed)
-    result = aligned(series.volumes)
+    result = aligned(series.volumes, transform="auto" if "degrees" in change else "translation")
     across, deep = series.errors_of(result)
     assert not failed(result) and across.max() < 0.2 and deep.max() < 0.15
     assert (across < [4 * frame.uncertainty for frame in result.frames]).all()

@@ -56,13 +56,13 @@ class VolumeRun(Run):
         motion, findings, held = find_volume_motion(job, self.volumes, workers, self.steering.starts)
         good = [finding for finding in findings if finding.status == "ok"]
         canvas = self._canvas(motion, findings, good)
-        offset, slices = self._depth_canvas(good)
+        anchor, first, slices = self._depth_canvas(good)
         if budget:
             budget.require(self.needs(canvas.size, slices))
         findings = [
             each
             if each.status == "skipped"
-            else replace(on_canvas(each, canvas), depth_shift=(each.depth_shift or 0.0) + offset)
+            else replace(on_canvas(each, canvas), depth_shift=(each.depth_shift or 0.0) - anchor - first)
             for each in findings
         ]
 
@@ -90,19 +90,19 @@ class VolumeRun(Run):
     def _slabs(self, size: Size, slices: int) -> list[Slab]:
         return [Slab(own, size, self._pieces(slab_size(size, own))) for own in slabs_of(size, slices)]
 
-    def _depth_canvas(self, good: Sequence[Finding]) -> tuple[float, int]:
-        """What --reference and --canvas add to every shift, and the output's slices."""
+    def _depth_canvas(self, good: Sequence[Finding]) -> tuple[float, int, int]:
+        """The shift of the --reference, and the first and the number of the slices that --canvas keeps."""
         shifts = {finding.frame: finding.depth_shift or 0.0 for finding in good}
-        offset, slices = -shifts[frame] if (frame := self.steering.reference) else 0.0, self.volumes.slices
+        anchor, slices = shifts[frame] if (frame := self.steering.reference) else 0.0, self.volumes.slices
         if self.options.canvas == "input" or not good:
-            return offset, slices
+            return anchor, 0, slices
         low, high = sorted(
             [min(shifts.values()), max(shifts.values())], reverse=self.options.canvas == "common"
         )
-        first, last = math.ceil(low + offset - _REACH), math.floor(high + offset + slices - 1 + _REACH)
+        first, last = math.ceil(low - anchor - _REACH), math.floor(high - anchor + slices - 1 + _REACH)
         if last < first:
             raise TfmttpError("No slice is common to all the aligned volumes. Use --canvas input or union.")
-        return offset - first, last - first + 1
+        return anchor, first, last - first + 1
 
 
 def _check_options(volume: Frame, options: Options, whole_model: bool) -> None:

@@ -107,7 +107,9 @@ def _fit(
 
     guides, volumes = [guides[at] for at in members], [volumes[at] for at in members]
     weights = weights_for(correlations[np.ix_(members, members)], ceiling)
-    found, own, whole = _descend(guides, volumes, [start[at] for at in members], weights, dof, not held, run)
+    shares, found = weights * overlaps[np.ix_(members, members)], [start[at] for at in members]
+    coupling = np.linalg.pinv(np.eye(len(members)) - shares / shares.sum(axis=1, keepdims=True))
+    found, own, whole = _descend(guides, volumes, found, weights, coupling, dof, not held, run)
     usual = middle_of(own)
     for at, index in enumerate(members):
         near = volumes[max(at - 2, 0) : at] + volumes[at + 1 : at + 3]
@@ -125,16 +127,16 @@ def _descend(
     volumes: list[Placed],
     found: list[VolumePose],
     weights: np.ndarray,
+    coupling: np.ndarray,
     dof: int,
     deep: bool,
     run: Run,
 ) -> tuple[list[VolumePose], np.ndarray, np.ndarray]:
     """Moves all `volumes` at once. Also gives each one's errors against its template, and against the batch.
 
-    A step is against the others, which move too: (I − A) changes = steps, for templates A · volumes. So along
-    a chain of volumes that resemble only their neighbours, errors add up.
+    A step is against the others, which move too: (I − A) changes = steps, for templates A · volumes, and
+    `coupling` inverts that. So along a chain of volumes that resemble only their neighbours, errors add up.
     """
-    coupling = np.linalg.pinv(np.eye(len(weights)) - weights / weights.sum(axis=1, keepdims=True))
 
     def step_of(at: int) -> Step:
         return measure(volumes[at], *template_for(volumes[at], volumes, weights[at]), dof, deep)
