@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from functools import reduce
 from typing import TYPE_CHECKING
 
 import cv2
 import numpy as np
 
 from .geometry.groups import Size
-from .geometry.warp import fill_holes, replaced
+from .geometry.warp import fill_holes
 from .impulses import impulse_values, median, noise_level, salt_and_pepper, spikes, thinned
 from .padding import padding
 
@@ -70,40 +72,39 @@ def guide_bytes(size: Size, shrink: int) -> int:
 def make_guide(image: np.ndarray, shrink: int, options: Options, used: np.ndarray | None = None) -> Guide:
     """Reduce a (height, width, channels) float32 frame, NaN where missing. `used` limits what counts."""
     height, width, channels = image.shape
+    planes = [image[..., 0]] if channels == 1 else list(cv2.split(image))
     present = np.ones((height, width), bool)
-    for channel in range(channels):
-        present &= np.isfinite(image[..., channel])
+    if not math.isfinite(energy := cv2.norm(image, cv2.NORM_L2SQR)):
+        present = reduce(np.logical_and, map(np.isfinite, planes))
+        planes = [np.where(present, plane, np.float32(0)) for plane in planes]
+        energy = sum(cv2.norm(plane, cv2.NORM_L2SQR) for plane in planes)
     known = present.copy() if used is None else present & used
     driving = range(channels) if options.channel is None else [options.channel]
-    grey: np.ndarray = np.zeros((height, width), np.float32)
-    energy, extremes = 0.0, set[float]()
-    for channel in range(channels):
-        plane = np.ascontiguousarray(image[..., channel])
-        plane = plane if present.all() else np.where(present, plane, np.float32(0))
-        energy += cv2.norm(plane, cv2.NORM_L2SQR)
-        values = impulse_values(plane, present) if options.impulse_filter else ()
-        extremes.update(values)
-        if channel in driving:
-            grey += plane
-            if values:
-                known &= ~salt_and_pepper(plane, values)
+    extremes = set[float]()
+    for channel, plane in enumerate(planes if options.impulse_filter else ()):
+        extremes.update(values := impulse_values(plane, present))
+        if values and channel in driving:
+            known &= ~salt_and_pepper(plane, values)
     stats = FrameStats(energy**0.5, min(extremes, default=None), max(extremes, default=None))
+    grey = np.ascontiguousarray(reduce(np.add, (planes[channel] for channel in driving)))
+    del planes
 
     if options.missing == "auto" and options.transform != "none" and (padded := padding(grey)) is not None:
         known &= ~padded
     middle = median(thinned(grey if known.all() else grey[known]))
     grey = fill_holes(grey - np.float32(middle), known)
     noise = noise_level(grey, known)
-    if options.sensor_defects and (struck := spikes(grey, noise) & known).any():
-        if np.count_nonzero(struck) > _FEW_SPIKES * struck.size:
-            known &= ~struck
-        grey = replaced(grey, struck, cv2.medianBlur(grey, 3))
+    if options.sensor_defects:
+        rows, columns, levels = spikes(grey, noise)
+        grey[rows, columns] = levels
+        if np.count_nonzero(known[rows, columns]) > _FEW_SPIKES * known.size:
+            known[rows, columns] = False
     trust = None if known.all() else known.astype(np.float32)
     for _ in range(shrink.bit_length() - 1):
         grey = cv2.pyrDown(grey)
         trust = None if trust is None else cv2.pyrDown(trust)
     contrast = float(cv2.meanStdDev(grey)[1].item())
-    grey /= np.float32(contrast or 1)
+    grey *= np.float32(1 / (contrast or 1))
     noise = noise / (contrast or 1) / shrink
     return Guide(
         grey, trust, middle / len(driving), contrast / len(driving), noise, shrink, (width, height), stats

@@ -6,9 +6,10 @@ import cv2
 import numpy as np
 
 from .geometry.warp import fill_holes, replaced
+from .running import strips
 
 _SAMPLES = 20_000
-_RING = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], np.uint8)
+_BAND, _BAND_PIXELS = 32, 30_000
 _SECOND_DIFFERENCE = np.array([1, -2, 1], np.float32) / np.float32(np.sqrt(6))
 
 
@@ -23,9 +24,20 @@ def median(values: np.ndarray) -> float:
     return float(np.partition(flat, flat.size // 2)[flat.size // 2]) if flat.size else 0.0
 
 
+def some_rows(plane: np.ndarray) -> np.ndarray:
+    """Evenly spread bands of rows, as one image: enough for a statistic of neighbouring pixels."""
+    count = max(_BAND_PIXELS // (_BAND * plane.shape[1]), 3)
+    if 2 * count * _BAND > len(plane):
+        return plane
+    tops = ((2 * at + 1) * len(plane) // (2 * count) - _BAND // 2 for at in range(count))
+    return np.concatenate([plane[top : top + _BAND] for top in tops])
+
+
 def noise_level(plane: np.ndarray, known: np.ndarray) -> float:
     """The deviation of white noise, from second differences, which smooth content does not reach."""
-    sizes = thinned(np.abs(cv2.sepFilter2D(plane, -1, _SECOND_DIFFERENCE, _SECOND_DIFFERENCE)))
+    if (some := some_rows(known)).any():
+        plane, known = some_rows(plane), some
+    sizes = np.abs(thinned(cv2.sepFilter2D(plane, -1, _SECOND_DIFFERENCE, _SECOND_DIFFERENCE)))
     return median(sizes[thinned(known)]) / 0.6745
 
 
@@ -35,18 +47,20 @@ def impulse_values(plane: np.ndarray, known: np.ndarray) -> tuple[float, ...]:
     if not values.size:
         return ()
     low, high = float(values.min()), float(values.max())
+    plane, known = some_rows(plane), some_rows(known)
+    least = 4 + 0.001 * np.count_nonzero(known)
     extremes = [(value, (plane == value) & known) for value in (low, high)]
-    frequent = [(value, hit) for value, hit in extremes if np.count_nonzero(hit) > 4 + 0.001 * values.size]
+    frequent = [(value, hit) for value, hit in extremes if np.count_nonzero(hit) > least]
     ordinary = known & ~extremes[0][1] & ~extremes[1][1]
     if not frequent or not ordinary.any():
         return ()
-    deviation = np.abs(plane - cv2.medianBlur(cv2.medianBlur(plane, 3), 3))
+    deviation = cv2.absdiff(plane, cv2.medianBlur(cv2.medianBlur(plane, 3), 3))
     usual = median(thinned(deviation)[thinned(ordinary)])
+    standing_out = deviation > max(3 * usual, 0.02 * (high - low))
     straying, mostly = [], False
     for value, hit in frequent:
         lone = hit & (_count_around(hit, 3) <= 2)
-        stray = np.count_nonzero(deviation[lone] > max(3 * usual, 0.02 * (high - low)))
-        if stray > 4 + 0.001 * values.size:
+        if (stray := np.count_nonzero(lone & standing_out)) > least:
             straying.append(value)
             mostly |= bool(stray > 0.5 * np.count_nonzero(lone))
     # On a dark ground little of the pepper stands out, but the salt gives both away.
@@ -75,15 +89,54 @@ def without_impulses(
     return replaced(filled, sound, plane), sound
 
 
-def spikes(plane: np.ndarray, noise: float) -> np.ndarray:
-    """Hot, dead and struck pixels. Whatever came through a lens also lifts the pixels beside it."""
-    if plane.size == 1:
-        return np.zeros(plane.shape, bool)  # it has no neighbours
-    middle = cv2.medianBlur(plane, 3)
-    highest, lowest = cv2.dilate(plane, _RING), cv2.erode(plane, _RING)
-    margin = np.float32(4 * noise)
-    hot = plane - highest > margin + 4 * (highest - middle)
-    return hot | (lowest - plane > margin + 4 * (middle - lowest))
+def lone_extremes(plane: np.ndarray, above: float, below: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of the pixels that are this far above, or below, all eight neighbours."""
+    (height, width), margin, found = plane.shape, np.float32(min(above, below)), []
+    if min(height, width) < 2:
+        return np.zeros(0, int), np.zeros(0, int)
+    # Few pixels stand out from both sides, so the other neighbours are looked up for those alone.
+    for strip in strips(plane.shape):
+        part = plane[strip]
+        rises = np.empty((len(part), width + 1), np.float32)
+        np.subtract(part[:, 1:], part[:, :-1], out=rises[:, 1:-1])
+        rises[:, 0], rises[:, -1] = -rises[:, 1], -rises[:, -2]
+        up, down = rises > margin, rises < -margin
+        turns = (up[:, :-1] & down[:, 1:]) | (down[:, :-1] & up[:, 1:])
+        found.append(np.flatnonzero(turns) + strip.start * width)
+    rows, columns = np.divmod(np.concatenate(found), width)
+    for step in (-1, 1):
+        apart = np.abs(plane[rows, columns] - plane[_mirrored(rows + step, height), columns]) > margin
+        rows, columns = rows[apart], columns[apart]
+    around, own = np.sort(surroundings(plane, rows, columns, 1)), plane[rows, columns]
+    lone = (own - around[:, 7] > above) | (around[:, 1] - own > below)
+    return rows[lone], columns[lone]
+
+
+def spikes(plane: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Hot, dead and struck pixels: their rows and columns, and the median around each.
+
+    Whatever came through a lens also lifts the pixels beside it.
+    """
+    margin = 4 * noise
+    rows, columns = lone_extremes(plane, margin, margin)
+    around = np.sort(surroundings(plane, rows, columns, 1))
+    height, dip = around[:, 8] - around[:, 7], around[:, 1] - around[:, 0]
+    hot = plane[rows, columns] > (middle := around[:, 4])
+    struck = np.where(hot, height - 4 * (around[:, 7] - middle), dip - 4 * (middle - around[:, 1])) > margin
+    return rows[struck], columns[struck], middle[struck]
+
+
+def surroundings(plane: np.ndarray, rows: np.ndarray, columns: np.ndarray, reach: int) -> np.ndarray:
+    """The square around each of these pixels, as a row. The plane is mirrored at its edges."""
+    down, across = (
+        _mirrored(places[:, None] + np.arange(-reach, reach + 1), side)
+        for places, side in zip((rows, columns), plane.shape, strict=True)
+    )
+    return plane[down[:, :, None], across[:, None]].reshape(len(rows), (2 * reach + 1) ** 2)
+
+
+def _mirrored(indices: np.ndarray, length: int) -> np.ndarray:
+    return length - 1 - np.abs(length - 1 - np.abs(indices))
 
 
 def _count_around(hit: np.ndarray, side: int) -> np.ndarray:

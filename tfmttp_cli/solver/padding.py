@@ -19,11 +19,11 @@ def padding(grey: np.ndarray) -> np.ndarray | None:
 
     A flat ground behind strokes or flat shapes is not padding: their outlines are all that there is to align.
     """
-    some = grey[:: 1 + len(grey) // 200]
-    if (
-        np.count_nonzero((some[:, :-2] == some[:, 1:-1]) & (some[:, 2:] == some[:, 1:-1]))
-        < _LEAST_SHARE * some.size
-    ):
+    stride = 1 + len(grey) // 100
+    some = grey[:-1:stride]
+    along, below = some[:, 1:] == some[:, :-1], some == grey[1::stride]
+    along &= below[:, 1:] & below[:, :-1]
+    if np.count_nonzero(along[:, 1:] & along[:, :-1]) <= _LEAST_SHARE * some.size:
         return None
     flat = cv2.dilate(grey, _SQUARE) == cv2.erode(grey, _SQUARE)
     values, counts = np.unique(thinned(grey)[thinned(flat)], return_counts=True)

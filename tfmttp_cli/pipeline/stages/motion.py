@@ -21,7 +21,7 @@ from ...solver.guides import Guide, make_guide
 from ...solver.motion.alignment import fit_motion
 from ...solver.motion.chain import Poses, stitch
 from ...solver.motion.model import MotionModel, Pose
-from ...solver.motion.tracking import track
+from ...solver.motion.tracking import Tracker
 from ...solver.motion.verdicts import UNMATCHED
 from ..execution.job import Finding, Job
 from ..execution.plan import Plan
@@ -215,9 +215,9 @@ def _fit(job: Job, key: str, frames: Sequence[Frame], starts: Starts, shrink: in
 
 
 def _track(job: Job, key: str, hints: Mapping[Frame, list[np.ndarray]], crew: Crew) -> None:
-    model = job.shared(MODEL, MotionModel.from_arrays)
-    findings, guides = _look(job, list(hints), model.shrink, crew)
-    poses = track(model, list(guides.values()), [hints[f] for f in guides], job.options) if guides else []
+    tracker = job.shared(MODEL, lambda arrays: Tracker(MotionModel.from_arrays(arrays), job.options))
+    findings, guides = _look(job, list(hints), tracker.model.shrink, crew)
+    poses = tracker.track(list(guides.values()), [hints[frame] for frame in guides])
     job.store.put(key, {"findings": _posed(findings, dict(zip(guides, poses, strict=True)))})
 
 

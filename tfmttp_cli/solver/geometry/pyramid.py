@@ -25,7 +25,8 @@ _BLUR = 0.6
 _SMOOTH_BLUR = 2.4
 _FADE = 0.05  # of a side
 _SPLINE_INVERSE = np.array([1, -4, 15, -56, 209, -56, 15, -4, 1]) / 121  # undoes the B-spline's own blur
-_TWICE, _SHIFT = scaling(2), np.eye(3, 2)
+_TWICE, _SHIFT = scaling(2), np.eye(3, 2).tolist()
+_LARGE = 40_000  # pixels
 # The weights of four pixels at the second, halfway to the third, and at the third, as pyrUp has them.
 _PHASES = np.array([[1, 6, 1, 0], [0, 4, 4, 0], [0, 1, 6, 1]], np.float32) / 8
 
@@ -106,9 +107,15 @@ def warp_all(
     maps = scaling(1 / grid.step) @ poses @ grid.to_model
     border = cv2.BORDER_REPLICATE if extend else cv2.BORDER_CONSTANT
     for layer, to_layer, frame, seen in zip(layers, maps, frames, trust, strict=True):
-        sample(layer.trust, to_layer, grid.size, out=seen)
-        if layer.precise and not extend and np.array_equal(to_layer[:, :2], _SHIFT):
-            _shift_precisely(layer.image, float(to_layer[0, 2]), float(to_layer[1, 2]), frame)
+        shifts, (x, y) = to_layer[:, :2].tolist() == _SHIFT, to_layer[:2, 2].tolist()
+        if shifts and layer.trust.size >= _LARGE:  # its trust fades too slowly for a fraction to matter
+            _move(layer.trust, round(x), round(y), seen)
+        else:
+            sample(layer.trust, to_layer, grid.size, out=seen)
+        if layer.precise and shifts and not extend:
+            # What doubling and then sampling gives, as one separable filter at a quarter of the cost.
+            moved = cv2.sepFilter2D(layer.image, -1, _phase(x % 1), _phase(y % 1), anchor=(1, 1))
+            _move(moved, math.floor(x), math.floor(y), frame)
         elif layer.precise:
             sample(cv2.pyrUp(layer.image), _TWICE @ to_layer, grid.size, border=border, out=frame)
         else:
@@ -116,19 +123,17 @@ def warp_all(
     return frames, trust
 
 
-def _shift_precisely(image: np.ndarray, x: float, y: float, out: np.ndarray) -> None:
-    """What doubling and then sampling gives for a shift, as one separable filter at a quarter of the cost."""
-    kernels, source, target = [], [], []
-    for shift, side, room in zip((y, x), image.shape, out.shape, strict=True):
-        whole = math.floor(shift)
-        kernels.append(np.clip(1 - np.abs(2 * (shift - whole) - np.arange(3)), 0, 1) @ _PHASES)
-        start = min(max(-whole, 0), room)
-        stop = max(min(side - whole, room), start)
-        source.append(slice(start + whole, stop + whole))
-        target.append(slice(start, stop))
-    out[:] = 0
-    if out[tuple(target)].size:
-        out[tuple(target)] = cv2.sepFilter2D(image, -1, kernels[1], kernels[0], anchor=(1, 1))[tuple(source)]
+def _phase(fraction: float) -> np.ndarray:
+    return np.array([max(1 - abs(2 * fraction - at), 0) for at in range(3)]) @ _PHASES
+
+
+def _move(image: np.ndarray, x: int, y: int, out: np.ndarray) -> None:
+    """`image` from (x, y) on, and 0 outside it."""
+    (height, width), (rows, columns) = image.shape, out.shape
+    top, left = min(max(-y, 0), rows), min(max(-x, 0), columns)
+    bottom, right = max(min(height - y, rows), top), max(min(width - x, columns), left)
+    out[:top] = out[bottom:] = out[:, :left] = out[:, right:] = 0
+    out[top:bottom, left:right] = image[top + y : bottom + y, left + x : right + x]
 
 
 def level_count(size: Size, shrink: int) -> int:
@@ -176,18 +181,23 @@ def build_layers(guide: Guide, count: int, smoothing: bool, detail: bool, first:
 
 def root_mean_square(image: np.ndarray, trust: np.ndarray) -> float:
     """Over what is trusted; 1 for a blank image, so that it can divide."""
-    return np.sqrt(cv2.mean(image * image * trust)[0] / (cv2.mean(trust)[0] or 1)) or 1
+    rows = np.s_[:: 1 + image.size // _LARGE]
+    image, trust = (image[rows], trust[rows]) if image[rows].any() else (image, trust)
+    return math.sqrt(cv2.mean(image * image * trust)[0] / (cv2.mean(trust)[0] or 1)) or 1
 
 
 def _smooth_part(grey: np.ndarray) -> np.ndarray:
     """Slopes are continued past the edge. A kink there would be detail that is fixed to the sensor."""
     reach = int(2.5 * _SMOOTH_BLUR)
-    held, mirrored = (
-        cv2.copyMakeBorder(grey, reach, reach, reach, reach, border)
-        for border in (cv2.BORDER_REPLICATE, cv2.BORDER_REFLECT_101)
-    )
-    blurred = cv2.GaussianBlur(2 * held - mirrored, (2 * reach + 1,) * 2, _SMOOTH_BLUR)
-    return blurred[reach:-reach, reach:-reach]
+    wide = cv2.copyMakeBorder(grey, reach, reach, reach, reach, cv2.BORDER_REFLECT_101)
+    for lines in (wide, wide.T):
+        np.subtract(2 * lines[reach], lines[:reach], out=lines[:reach])
+        np.subtract(2 * lines[-reach - 1], lines[-reach:], out=lines[-reach:])
+    if grey.size < _LARGE:
+        return cv2.GaussianBlur(wide, (2 * reach + 1,) * 2, _SMOOTH_BLUR)[reach:-reach, reach:-reach]
+    # Halving and doubling each blur by a pixel. Between them, the rest takes a quarter of the time.
+    halved = cv2.GaussianBlur(cv2.pyrDown(wide), (5, 5), math.sqrt(_SMOOTH_BLUR**2 - 2) / 2)
+    return cv2.pyrUp(halved)[reach : reach + len(grey), reach : reach + grey.shape[1]]
 
 
 @lru_cache(maxsize=16)

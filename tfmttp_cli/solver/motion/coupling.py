@@ -10,7 +10,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..geometry.flows import Flows
-from ..geometry.pyramid import gradients
 from .subspace import Subspace
 
 _DAMPING = 0.002  # of a frame's own stiffness
@@ -29,7 +28,7 @@ class Coupling:
         noise_variance: np.ndarray,
         flows: Flows,
     ) -> None:
-        across, down = (part * subspace.seen for part in gradients(subspace.slices))
+        across, down = subspace.gradients
         tensor = [np.einsum("khw,khw->hw", a, b) for a, b in ((across, across), (across, down), (down, down))]
         energy = tensor[0] + tensor[2]
         cell_energy = flows.cell_sums(energy[None])[0]

@@ -11,26 +11,22 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import TYPE_CHECKING
 
-import cv2
 import numpy as np
 
 from ..geometry.flows import flows_on
 from ..geometry.groups import PARAMETERS, Size, centre, project
-from ..geometry.pyramid import Grid, Layer, Warped, gradients, tall, warp_all
+from ..geometry.pyramid import Grid, Layer, Warped, warp_all
 from ..impulses import median
 from ..paper.factors import leading_svd
 from ..paper.gauss_newton import Step
 from ..running import Run, blocks, gram
 from .coupling import Coupling
-from .subspace import Subspace
+from .residuals import ERROR_ENERGY, GRAIN, SHARP_PACE, cell_pulls, normals, separate
+from .subspace import Subspace, mixed
 
 if TYPE_CHECKING:
     from ...options import Options
 
-GRAIN = 8.0
-"""Smoothing makes about this many pixels share one draw of the noise."""
-ERROR_ENERGY = 6.0  # times the usual energy: from there on a residual loses weight
-_SHARP_PACE = 0.85  # central differences understate sharp edges, which lengthens a step
 _PAN = 0.75  # of a side, between the frames' centres
 _OWN_SLICE = 0.7
 _PLAIN_STEPS = 3  # most batches have settled by then
@@ -54,6 +50,11 @@ class Setting:
         return PARAMETERS.get(self.options.transform, 6)
 
     @property
+    def fixed_error_energy(self) -> float:
+        """A fixed model cannot come to meet a frame, so matching to one is stricter."""
+        return self.error_energy / 2
+
+    @property
     def evolving(self) -> bool:
         """Near neighbours are clearly the most alike."""
         return self.persistence < 0.6
@@ -67,38 +68,6 @@ class Setting:
         """Light needs about eight. More would learn the occluders, unless frames abound."""
         most = min(max(count // 6, 8), 16)
         return max(1, min(self.options.components or most, most, count // 3))
-
-
-def error_weights(
-    residual: np.ndarray, trust: np.ndarray, slope: np.ndarray, p: float, error_energy: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The share of each residual that is not S, and each frame's usual residual energy.
-
-    Errors come in patches, so they are found at half size. What is usual is judged where the model has
-    `slope`, also at half size, or every edge on a flat ground would be an error.
-    """
-    count, height, width = trust.shape
-    if height % 2 or width % 2:
-        # Frames are halved as one tall image, so each needs even sides. A saved model's may be odd.
-        even = [np.pad(part, ((0, 0), (0, height % 2), (0, width % 2))) for part in (residual, trust)]
-        weight, usual = error_weights(even[0], even[1], slope, p, error_energy)
-        return weight[:, :height, :width], usual
-    squares = residual * residual
-    squares *= trust
-    energy, cover = (cv2.pyrDown(tall(part)).reshape(count, -1) for part in (squares, trust))
-    energy = energy / (cover + np.float32(1e-3))
-    stride = (energy.shape[1] // 300) | 1
-    values = energy[:, ::stride]
-    order = np.argsort(values, axis=1)
-    each = np.arange(count)
-    votes = (cover[:, ::stride] * slope.ravel()[::stride])[each[:, None], order].cumsum(axis=1)
-    usual = values[each, order[each, (votes < 0.5 * votes[:, -1:]).sum(axis=1)]] + np.float32(1e-6)
-    energy *= 1 / (np.float32(error_energy) * usual[:, None])
-    ratio = np.reciprocal(np.clip(energy, 1, np.inf, out=energy), out=energy)
-    ratio *= ratio * ratio if p == 0.5 else ratio ** (3 - 2 * p)
-    weight = cv2.pyrUp(ratio.reshape(-1, width // 2)).reshape(trust.shape)
-    weight *= trust
-    return weight, usual
 
 
 class JointStep:
@@ -158,7 +127,7 @@ class JointStep:
             votes = -inverse @ pulls
         delta = votes.sum(axis=2)
         if self.layers[0].sharp:
-            delta *= _SHARP_PACE
+            delta *= SHARP_PACE
         noise = GRAIN * self.noise_variance * np.einsum("naa->n", inverse)
         # The cells of a frame that is still partly wrong disagree too, and that is no reason to stop.
         dissent = np.square(votes).sum(axis=(1, 2))
@@ -172,19 +141,19 @@ class JointStep:
         return self._coupling
 
     def normals(self) -> np.ndarray:
-        """Each frame's JᵀWJ, (n, 8, 8), with a ridge that keeps still what the frame cannot tell."""
         if self._normals is None:
-            normal = self._of_blocks(
-                lambda block: self.flows.normal(*self.linearise(block)[:2], self.weight[block])
+            self._normals = self._of_blocks(
+                lambda at: normals(
+                    self.weight[at], self.coefficients[at], self.noise_variance[at], self.subspace, self.flows
+                )
             )
-            ridge = 3 * self.noise_variance + 1e-4 * (normal[:, 0, 0] + normal[:, 1, 1])
-            self._normals = normal + ridge[:, None, None] * np.eye(8)
         return self._normals
 
     def cell_pulls(self) -> np.ndarray:
-        """Jᵀr over each cell of each frame, (n, cells, 8)."""
         if self._pulls is None:
-            self._pulls = self._of_blocks(lambda block: self.flows.cell_projections(*self.linearise(block)))
+            self._pulls = self._of_blocks(
+                lambda at: cell_pulls(self._residual(at), self.coefficients[at], self.subspace, self.flows)
+            )
         return self._pulls
 
     def _of_blocks(self, function: Callable[[slice], np.ndarray]) -> np.ndarray:
@@ -192,9 +161,8 @@ class JointStep:
 
     def sweep(self, poses: np.ndarray) -> None:
         """Warp the frames, update S, and then X, Y and U."""
-        slope = self.subspace.slope
         sums = reduce(
-            np.add, self.setting.run(lambda block: self._separate(block, poses[block], slope), self.blocks)
+            np.add, self.setting.run(lambda block: self._separate(block, poses[block]), self.blocks)
         )
         self.fresh, self._coupling, self._pulls = False, None, None
         if self.learning:
@@ -204,7 +172,7 @@ class JointStep:
     def warp(self, block: slice, poses: np.ndarray) -> Warped:
         return warp_all(self.layers[block], poses, self.grid, out=(self.cleaned[block], self.weight[block]))
 
-    def _separate(self, block: slice, poses: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    def _separate(self, block: slice, poses: np.ndarray) -> np.ndarray:
         """Leave in `cleaned` a block of frames, with L in place of what is missing or in error."""
         subspace = self.subspace
         frames, weight = self.cleaned[block], self.weight[block]
@@ -212,30 +180,19 @@ class JointStep:
             self.warp(block, poses)
         if not self.learning:
             weight *= subspace.seen
-        coefficients = subspace.regress(frames, weight) if self.fresh else self.coefficients[block]
-        predicted = subspace.predict(coefficients)
-        some = np.s_[:, :: self.grid.row_stride]
-        self.qualities[block] = _correlations(
-            frames[some], predicted[some], weight[some] * subspace.seen[some[1]]
-        )
-        residual = np.subtract(frames, predicted, out=predicted)
-        # A fixed model cannot come to meet a frame, so matching to one is stricter.
-        error_energy = self.setting.error_energy / (1 if self.learning else 2)
-        weight[:], self.noise_variance[block] = error_weights(
-            residual, weight, slope, self.setting.options.p, error_energy
-        )
-        self.coefficients[block] = coefficients = subspace.regress(frames, weight)
-        low_rank = subspace.predict(coefficients)
-        frames -= low_rank
-        frames *= weight
+        known = None if self.fresh else self.coefficients[block]
+        error_energy = self.setting.error_energy if self.learning else self.setting.fixed_error_energy
+        found = separate(frames, weight, subspace, known, self.setting.options.p, error_energy)
+        self.coefficients[block], self.qualities[block] = found.coefficients, found.qualities
+        self.noise_variance[block] = found.noise_variance
         sums = np.zeros((3, 1), np.float32)
         if self.learning:
-            gains, flat = coefficients[:, 0].astype(np.float32), (len(frames), -1)
+            gains, flat = found.coefficients[:, 0].astype(np.float32), (len(frames), -1)
             weight = weight.reshape(flat)
             sums = np.array(
                 [np.dot(gains, frames.reshape(flat)), np.dot(gains * gains, weight), weight.sum(axis=0)]
             )
-        frames += low_rank
+        frames += found.low_rank
         return sums
 
     def _learn(self, pull: np.ndarray, mass: np.ndarray, cover: np.ndarray) -> None:
@@ -272,20 +229,13 @@ class JointStep:
         self.coefficients = basis * kept
 
     def linearise(self, block: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The gradients of L, which hold far less noise than the frames' own, and the weighted residual."""
+        """The gradients of L, and the weighted residual."""
+        across, down = (mixed(self.coefficients[block], part) for part in self.subspace.gradients)
+        return across, down, self._residual(block)
+
+    def _residual(self, block: slice) -> np.ndarray:
         low_rank = self.subspace.predict(self.coefficients[block])
-        across, down = gradients(low_rank)
-        across *= self.subspace.seen
-        down *= self.subspace.seen
-        return across, down, np.subtract(self.cleaned[block], low_rank, out=low_rank)
-
-
-def _correlations(first: np.ndarray, second: np.ndarray, trust: np.ndarray) -> np.ndarray:
-    first, second = first * trust, second * trust
-    cross, one, other = (
-        np.einsum("nhw,nhw->n", a, b) for a, b in ((first, second), (first, first), (second, second))
-    )
-    return np.clip(cross / (np.sqrt(one) * np.sqrt(other) + 1e-12), 0, 1)
+        return np.subtract(self.cleaned[block], low_rank, out=low_rank)
 
 
 def fitted_step(layers: Sequence[Layer], poses: np.ndarray, setting: Setting) -> JointStep:

@@ -10,10 +10,11 @@ import numpy as np
 from ..geometry.groups import PARAMETERS, distance, nearest
 from ..impulses import median
 from ..running import evenly
-from .joint import ERROR_ENERGY, JointStep, Setting
+from .joint import JointStep, Setting
 from .matching import Match, better
 from .prepare import Pyramid
 from .refinement import descend, middle, regrouped
+from .residuals import ERROR_ENERGY
 from .search import Start, find_start
 from .selection import group_within, simplest_group
 from .templates import Placer, left_out_matches

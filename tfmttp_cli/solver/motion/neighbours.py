@@ -14,7 +14,8 @@ import numpy as np
 from ..geometry.flows import flows_on
 from ..geometry.groups import centre, exponential, project
 from ..geometry.pyramid import Grid, Layer, gradients, warp_all
-from .joint import ERROR_ENERGY, Setting, error_weights
+from .joint import Setting
+from .residuals import ERROR_ENERGY, weigh_errors
 
 _LONGEST_STEP = 1.0  # grid pixels
 _LEAST_SHARED = 0.05
@@ -62,14 +63,14 @@ def _link(pair: Sequence[Layer], poses: np.ndarray, setting: Setting) -> tuple[n
     left, top = np.rint((middle - centre(size)) / step).astype(int).tolist()
     grid = Grid(left, top, (max(size[0] // step // 2 * 2, 4), max(size[1] // step // 2 * 2, 4)), step)
     views, trust = warp_all(pair, poses, grid)
-    trust = trust.prod(axis=0, keepdims=True)
-    views /= np.sqrt(np.einsum("nhw,nhw,hw->n", views, views, trust[0]) / (trust.sum() + 1) + 1e-12)[
+    weight = trust.prod(axis=0, keepdims=True)
+    views /= np.sqrt(np.einsum("nhw,nhw,hw->n", views, views, weight[0]) / (weight.sum() + 1) + 1e-12)[
         :, None, None
     ]
     residual, (across, down) = views[1:] - views[:1], gradients(views.mean(axis=0, keepdims=True))
     energy = across * across + down * down
     slope = cv2.pyrDown(np.sqrt(energy[0])) + np.float32(1e-12)
-    weight, variance = error_weights(residual, trust, slope, setting.options.p, ERROR_ENERGY)
+    variance = weigh_errors(residual, weight, slope, setting.options.p, ERROR_ENERGY)
     # Only the gradients that both frames have resist a move: ∇a·∇b = |∇mean|² − |∇difference|²/4.
     unshared = (
         np.vdot(np.square(gradients(residual)).sum(axis=0), weight) / 4 / (np.vdot(energy, weight) + 1e-12)

@@ -7,8 +7,9 @@ import itertools
 import numpy as np
 
 from ..geometry.groups import PARAMETERS, Size, distance, generators, nearest
-from .joint import GRAIN, JointStep
+from .joint import JointStep
 from .neighbours import Links
+from .residuals import GRAIN
 
 _GROUPS = [dof for dof in PARAMETERS.values() if dof]
 _MARGIN = 3.0  # times what the cells' disagreement gives, and more for few frames

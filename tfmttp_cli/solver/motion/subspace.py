@@ -59,24 +59,43 @@ class Subspace:
         across, down = gradients(self.slices)
         return cv2.pyrDown(np.sqrt((across * across + down * down).sum(axis=0))) + np.float32(1e-12)
 
+    @cached_property
+    def gradients(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the slices, across and down, where they rest on data."""
+        across, down = gradients(self.slices)
+        across *= self.seen
+        down *= self.seen
+        return across, down
+
+    @cached_property
+    def _sampled(self) -> np.ndarray:
+        return np.ascontiguousarray(self.slices[:, :: self.grid.row_stride]).reshape(len(self.slices), -1)
+
     @property
     def rows(self) -> np.ndarray:
         return self.slices.reshape(len(self.slices), -1)
 
     def predict(self, coefficients: np.ndarray) -> np.ndarray:
-        if len(self.slices) == 1:  # BLAS is slow at an outer product
-            return coefficients.astype(np.float32)[..., None] * self.slices
-        return np.dot(coefficients.astype(np.float32), self.rows).reshape(-1, *self.grid.shape)
+        return mixed(coefficients, self.slices)
 
     def regress(self, frames: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """Each frame's coefficients by weighted least squares, under the slices' ridges."""
         some = np.s_[:, :: self.grid.row_stride]
-        count, frames = len(frames), frames[some]
-        rows, weight = self.slices[some].reshape(len(self.slices), -1), weight[some].reshape(count, -1)
-        pull = (frames.reshape(count, -1) * weight) @ rows.T
+        count, rows = len(frames), self._sampled
+        weight = weight[some].reshape(count, -1)
+        pull = (frames[some].reshape(count, -1) * weight) @ rows.T
         if len(rows) == 1:
             # Light cannot invert a picture, and a pattern shifted by half its period must not fit.
             return np.abs(pull) / (weight @ (rows * rows).T + 1e-9).astype(float)
         normal = ((weight[:, None] * rows) @ rows.T).astype(float)
         ridge = np.einsum("nkk->nk", normal) * (1 / self.kept - 1) + 1e-6 * normal[:, :1, 0] + 1e-9
         return np.linalg.solve(normal + ridge[..., None] * np.eye(len(rows)), pull[..., None])[..., 0]
+
+
+def mixed(coefficients: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """(n, height, width), from (n, k) coefficients and (k, height, width) images."""
+    if len(images) == 1:  # BLAS is slow at an outer product
+        return coefficients.astype(np.float32)[..., None] * images
+    return np.dot(coefficients.astype(np.float32), images.reshape(len(images), -1)).reshape(
+        -1, *images.shape[1:]
+    )

@@ -11,10 +11,11 @@ import numpy as np
 from ..geometry.groups import translation
 from ..geometry.pyramid import Grid, Layer, warp_all
 from ..geometry.warp import sample
-from ..paper.gauss_newton import Stop, gauss_newton
+from ..paper.gauss_newton import Stop
 from ..running import Run, blocks
 from .detail import Detail
-from .joint import JointStep, Setting, fitted_step
+from .following import follow
+from .joint import Setting, fitted_step
 from .matching import CLEAR_GAIN, Match, Pair, better, widened
 from .prepare import Pyramid
 from .subspace import Subspace
@@ -190,9 +191,9 @@ class Placer:
         for layer, whole in reversed(
             list(zip(frame.layers[frame.search_level :], self.subspaces, strict=False))
         ):
-            step = JointStep([layer], poses, self.setting, whole.within(Grid.around([layer], poses), 4))
+            near = whole.within(Grid.around([layer], poses), 4)
             dof = self.dof if whole is self.subspaces[0] else min(self.dof, 4)
-            poses = gauss_newton(step, poses, dof, Stop(6, 0.1), hold_pose=False).poses
+            poses = follow([layer], poses, near, dof, Stop(6, 0.1), self.setting).poses
         template = self.likeness(frame, poses[0])
         return template.in_model(template.pair(frame, hint, self.dof).at(poses[0] @ template.origin))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -10,69 +10,78 @@ import numpy as np
 
 from ..geometry.groups import PARAMETERS, nearest
 from ..guides import Guide
-from ..paper.gauss_newton import gauss_newton
-from .joint import JointStep, Setting
+from .following import follow
+from .joint import Setting
 from .matching import Match
 from .model import MotionModel, Pose
 from .prepare import Pyramid, centred, prepare
 from .refinement import stop_on
 from .templates import Placer
-from .uncertainty import uncertainty
+from .uncertainty import Uncertainty, followed_uncertainty
 from .verdicts import BLANK, faults, reason_for, unmoved
 
 if TYPE_CHECKING:
     from ...options import Options
 
 
-def track(
-    model: MotionModel, guides: Sequence[Guide], hints: Sequence[Sequence[np.ndarray]], options: Options
-) -> list[Pose]:
-    """Align frames to a model that they had no part in. `hints` holds matrices worth trying for each."""
-    size, dof, levels = model.size, PARAMETERS[model.transform], len(model.subspaces)
-    setting, level = Setting(size, options), model.search_level
-    frames = prepare([model.sensor.cleared(guide) for guide in guides], levels, level, setting)
-    tried = [
-        [np.linalg.inv(matrix) @ model.to_middle for matrix in some[:2]]
-        or [centred(guide.size, size) @ model.to_middle]
-        for guide, some in zip(guides, hints, strict=True)
-    ]
-    matches = [Match(some[0], 0, 0) for some in tried]
-    if dof:
-        placer = Placer(
-            model.subspaces[level : level + 2],
-            dof,
-            model.standard.correlation_for(0.6),
-            model.standard,
-            setting,
+class Tracker:
+    """Aligns frames to a model that they had no part in. What depends on the model alone is made once."""
+
+    def __init__(self, model: MotionModel, options: Options) -> None:
+        self.model, self._setting = model, Setting(model.size, options)
+        self._dof, level = PARAMETERS[model.transform], model.search_level
+        self._judged = bool(self._dof and options.verdicts)
+        enough = model.standard.correlation_for(0.6)
+        self._placer = Placer(
+            model.subspaces[level : level + 2], self._dof, enough, model.standard, self._setting
         )
-        matches = placer.place(frames, tried)
 
-    def finished(guide: Guide, frame: Pyramid, match: Match) -> Pose:
-        judged, pose = dof and options.verdicts, match.pose[None]
-        if judged and not (guide.contrast and model.standard.admits(match)):
-            return Pose.failed(guide.size, size, reason_for(match) if guide.contrast else BLANK)
-        for each in range(max(level - 1, 0), -1, -1):
-            layer = frame.layers[each]
-            step = JointStep([layer], pose, setting, model.subspaces[each])
+    def track(self, guides: Sequence[Guide], hints: Sequence[Sequence[np.ndarray]]) -> list[Pose]:
+        """`hints` holds matrices worth trying for each frame."""
+        model, size = self.model, self.model.size
+        cleared = [model.sensor.cleared(guide) for guide in guides]
+        frames = prepare(cleared, len(model.subspaces), model.search_level, self._setting)
+        tried = [
+            [np.linalg.inv(matrix) @ model.to_middle for matrix in some[:2]]
+            or [centred(guide.size, size) @ model.to_middle]
+            for guide, some in zip(guides, hints, strict=True)
+        ]
+        matches = self._placer.place(frames, tried) if self._dof else [Match(each[0], 0, 0) for each in tried]
+        refusals = [
+            BLANK if not guide.contrast else None if model.standard.admits(match) else reason_for(match)
+            for guide, match in zip(guides, matches, strict=True)
+        ]
+        admitted = [at for at, reason in enumerate(refusals) if not (self._judged and reason)]
+        poses = np.array([matches[at].pose for at in admitted])
+        refined = dict(zip(admitted, self._refined([frames[at] for at in admitted], poses), strict=True))
+        return [
+            refined.get(at) or Pose.failed(guide.size, size, refusals[at] or BLANK)
+            for at, guide in enumerate(guides)
+        ]
+
+    def _refined(self, frames: Sequence[Pyramid], poses: np.ndarray) -> Iterator[Pose]:
+        if not frames:
+            return
+        model, size, dof = self.model, self.model.size, self._dof
+        for level in range(max(model.search_level - 1, 0), -1, -1):
             # Against a fixed model a step leaves about a fifth of itself, so the last need not be tiny.
-            stop = stop_on(each, setting)
-            pose = gauss_newton(
-                step,
-                pose,
-                dof,
-                replace(stop, pixels=stop.pixels * (6 if each else 2), spreads=1.5),
-                hold_pose=False,
-            ).poses
-        matrix = nearest(model.to_middle @ np.linalg.inv(pose), dof or 8, size)[0]
-        doubt = uncertainty(step, pose, dof)
-        own = float(doubt.own[0])
-        if judged and (
-            reason := faults(matrix[None], doubt, model.uncertainty or own, size, frame.detail.step)[0]
+            stop, layers = stop_on(level, self._setting), [frame.layers[level] for frame in frames]
+            stop = replace(stop, pixels=stop.pixels * (6 if level else 2), spreads=1.5)
+            found = follow(layers, poses, model.subspaces[level], dof, stop, self._setting)
+            poses = found.poses
+        matrices = nearest(model.to_middle @ np.linalg.inv(poses), dof or 8, size)
+        doubt = followed_uncertainty(found, layers, dof, size)
+        reasons = faults(
+            matrices, doubt, model.uncertainty or np.inf, size, model.shrink << model.search_level
+        )
+        for layer, matrix, own, quality, reason in zip(
+            layers, matrices, doubt.own[:, None], found.qualities.tolist(), reasons, strict=True
         ):
-            return Pose.failed(guide.size, size, reason)
-        as_it_came = np.linalg.inv(centred(guide.size, size))
-        if model.still and unmoved(matrix[None], as_it_came[None], doubt, size):
-            matrix = as_it_came
-        return Pose(matrix, float(step.qualities[0]), float(np.hypot(own, model.uncertainty)))
-
-    return list(map(finished, guides, frames, matches))
+            if self._judged and reason:
+                yield Pose.failed(layer.size, size, reason)
+                continue
+            if model.still:
+                as_it_came = np.linalg.inv(centred(layer.size, size))
+                still = unmoved(matrix[None], as_it_came[None], Uncertainty(own, own), size)
+                matrix = as_it_came if still else matrix
+            yield Pose(matrix, quality, float(np.hypot(own[0], model.uncertainty)))

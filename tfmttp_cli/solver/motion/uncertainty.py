@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -12,8 +11,10 @@ from ..geometry.groups import Size, centre, corners, generators, project
 from ..geometry.pyramid import Layer, gradients
 from ..impulses import median
 from ..running import evenly
-from .joint import GRAIN, JointStep
+from .following import Followed
+from .joint import JointStep
 from .neighbours import Links, chained
+from .residuals import GRAIN
 
 _GIVE = 2.5  # the slices and the weights give way too, so shared motion is this much softer than the springs
 _LINK_GIVE = 1.5  # between two frames, only the weights do
@@ -33,30 +34,39 @@ class Uncertainty:
 
 def uncertainty(step: JointStep, poses: np.ndarray, dof: int) -> Uncertainty:
     """For frames that `step` has just linearised at `poses`."""
-    count, pulls, metric = len(poses), step.cell_pulls(), _metric(step.layers, poses, step.size)
-    square = partial(_mean_square, metric)
-    normal, pulls = step.normals(), np.swapaxes(pulls, 1, 2)
-    inverse = np.linalg.inv(normal[:, :dof, :dof])
-    # A frame whose detail lies in one cell cannot disagree with itself, but it still has noise.
-    noise = GRAIN / 2 * step.noise_variance * np.einsum("nab,nab->n", metric[:, :dof, :dof], inverse)
-    dissent = (
-        np.swapaxes(step.coupling().dissent(step.cell_pulls()[..., :dof]), 1, 2)
-        if step.learning
-        else pulls[:, :dof]
-    )
-    own = whole = np.maximum(square(inverse @ dissent), noise)
-    share = 0.0
-    if step.learning:
-        whole = own + _GIVE**2 * np.maximum(square(step.coupling().votes(dissent)) - own, 0)
-        share = median(np.array([_noise_share(step, index) for index in evenly(range(count), 3)]))
-    # Motion that the cells agree on and the pose has not followed: too simple a group, or too few steps.
-    votes = np.linalg.solve(normal, pulls)
-    left = np.maximum(square(votes.sum(axis=2, keepdims=True)) - 3 * square(votes), 0)
-    left += (_RESAMPLING if dof > 2 else _SHIFT_RESAMPLING) ** 2
+    metric, normal, coupling = _metric(step.layers, poses, step.size), step.normals(), step.coupling()
+    dissent = np.swapaxes(coupling.dissent(step.cell_pulls()[..., :dof]), 1, 2)
+    own = _scatter(metric, normal, dissent, step.noise_variance)
+    whole = own + _GIVE**2 * np.maximum(_mean_square(metric, coupling.votes(dissent)) - own, 0)
+    share = median(np.array([_noise_share(step, index) for index in evenly(range(len(poses)), 3)]))
+    left = _left_over(metric, normal, step.cell_pulls(), dof)
     own, whole = (np.sqrt(each / (1 - share) ** 2 + left) * step.grid.step for each in (own, whole))
     if step.setting.evolving:  # what the weights set aside as change pulls on the frame all the same
         own, whole = _GIVE * own, np.maximum(whole, _GIVE * own)
     return Uncertainty(own, whole)
+
+
+def followed_uncertainty(found: Followed, layers: Sequence[Layer], dof: int, size: Size) -> Uncertainty:
+    """For frames that were aligned to a fixed model."""
+    metric, dissent = _metric(layers, found.poses, size), np.swapaxes(found.pulls[..., :dof], 1, 2)
+    square = _scatter(metric, found.normals, dissent, found.noise_variance)
+    own = np.sqrt(square + _left_over(metric, found.normals, found.pulls, dof)) * layers[0].step
+    return Uncertainty(own, own)
+
+
+def _scatter(metric: np.ndarray, normal: np.ndarray, dissent: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    dof = dissent.shape[1]
+    inverse = np.linalg.inv(normal[:, :dof, :dof])
+    # A frame whose detail lies in one cell cannot disagree with itself, but it still has noise.
+    noise = GRAIN / 2 * variance * np.einsum("nab,nab->n", metric[:, :dof, :dof], inverse)
+    return np.maximum(_mean_square(metric, inverse @ dissent), noise)
+
+
+def _left_over(metric: np.ndarray, normal: np.ndarray, pulls: np.ndarray, dof: int) -> np.ndarray:
+    """Motion that the cells agree on and the pose has not followed: too simple a group, or too few steps."""
+    votes = np.linalg.solve(normal, np.swapaxes(pulls, 1, 2))
+    agreed = _mean_square(metric, votes.sum(axis=2, keepdims=True)) - 3 * _mean_square(metric, votes)
+    return np.maximum(agreed, 0) + (_RESAMPLING if dof > 2 else _SHIFT_RESAMPLING) ** 2
 
 
 def chain_uncertainty(

@@ -68,14 +68,12 @@ def gauss_newton(
         history.append(step.objective)
         if not count:
             return Descent(poses, history, True)
-        delta = np.nan_to_num(step.delta)
+        wanted = np.nan_to_num(step.delta)
         if hold_pose:
-            delta = delta - middle_of(delta)
-        if stop.relative is None:
-            pace = _pace(pace, delta, last)
-        last = delta
-        length = np.linalg.norm(pace * delta, axis=1)
-        delta = pace * delta * (_LONGEST_STEP / np.maximum(length, _LONGEST_STEP))[:, None]
+            wanted = wanted - middle_of(wanted)
+        # The paper's own rule takes every step as it is.
+        delta, length, pace = paced(wanted, last if stop.relative is None else 0 * last, pace)
+        last = wanted
         if step.bent is not None:
             delta, length = step.delta, step.bent
         poses = poses @ exponential(delta * stepper.grid.step, stepper.size)  # step 4
@@ -90,10 +88,15 @@ def gauss_newton(
     return Descent(poses, history, False)
 
 
-def _pace(pace: np.ndarray, delta: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """Lengthen the steps of a frame that creeps one way, and shorten those of one that swings."""
+def paced(delta: np.ndarray, last: np.ndarray, pace: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Lengthen the steps of a frame that creeps one way, and shorten those of one that swings.
+
+    Returns the steps to take, their lengths before any was cut short, and the new pace.
+    """
     repeat = (delta * last).sum(axis=1, keepdims=True) / ((last * last).sum(axis=1, keepdims=True) + 1e-30)
-    return np.clip(pace / (1 - np.clip(repeat, -1, 0.3)), 0.05, 1.8)
+    pace = np.clip(pace / (1 - np.clip(repeat, -1, 0.3)), 0.05, 1.8)
+    length = np.linalg.norm(pace * delta, axis=1)
+    return pace * delta * (_LONGEST_STEP / np.maximum(length, _LONGEST_STEP))[:, None], length, pace
 
 
 class MethodStep:

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import cv2
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..geometry.warp import fill_holes
-from ..impulses import without_impulses
+from ..impulses import lone_extremes, surroundings, without_impulses
 
-_RING = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], np.uint8)
-_DOWN, _ACROSS = np.mgrid[-2:3, -2:3].reshape(2, -1)
-_DISTANCE = np.maximum(np.abs(_DOWN), np.abs(_ACROSS))
+_DISTANCE = np.abs(np.mgrid[-2:3, -2:3]).max(axis=0).ravel()
+_RING = np.arange(9).reshape(3, 3) != 4
 _SAMPLE_SIDE = 64
 
 _RANGES = 2  # times the lower quartile of the range of eight neighbours, which is 2.3 σ
@@ -43,18 +42,19 @@ def _spikes(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     height, width = plane.shape
     if min(height, width) < 5:
         return np.zeros(0, int), np.zeros(0, int), np.zeros(0, np.float32)
-    above, below = plane - cv2.dilate(plane, _RING), cv2.erode(plane, _RING) - plane
-    some = np.s_[:: max(height // _SAMPLE_SIDE, 1), :: max(width // _SAMPLE_SIDE, 1)]
+    inner = np.s_[1 : -1 : max(height // _SAMPLE_SIDE, 1), 1 : -1 : max(width // _SAMPLE_SIDE, 1)]
+    ring = sliding_window_view(plane, (3, 3))[:: inner[0].step, :: inner[1].step].transpose(2, 3, 0, 1)[_RING]
+    highest, lowest = ring.max(axis=0), ring.min(axis=0)
     ranges, hot, cold = (
-        np.sort(part, axis=None) for part in (-above[some] - below[some], above[some], below[some])
+        np.sort(part, axis=None) for part in (highest - lowest, plane[inner] - highest, lowest - plane[inner])
     )
     # Single photons are spikes too, but they are many, and only bright.
     skew = max(hot[-1 - hot.size // 100] - max(cold[-1 - cold.size // 100], 0), 0)
     margin = _RANGES * ranges[ranges.size // 4]
     if margin + skew == 0:
         margin = np.float32(np.inf)  # on a flat ground, lone pixels are the picture
-    rows, columns = np.divmod(np.flatnonzero((above > margin + _TAILS * skew) | (below > margin)), width)
-    around = plane[_mirrored(rows[:, None] + _DOWN, height), _mirrored(columns[:, None] + _ACROSS, width)]
+    rows, columns = lone_extremes(plane, margin + _TAILS * skew, margin)
+    around = surroundings(plane, rows, columns, 2)
     near, far = (np.sort(around[:, distance == _DISTANCE]) for distance in (1, 2))
     level, ground = near[:, 2:6].mean(axis=1), far[:, 7:9].mean(axis=1)
     spread = np.sort(np.abs(far - ground[:, None]))[:, 8]
@@ -63,7 +63,3 @@ def _spikes(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     nearest = np.where(rise > 0, near[:, -1] - ground, ground - near[:, 0])
     lone &= nearest < 2 * _SPILL * np.abs(rise) + _SPREADS * spread / 2
     return rows[lone], columns[lone], level[lone]
-
-
-def _mirrored(indices: np.ndarray, length: int) -> np.ndarray:
-    return length - 1 - np.abs(length - 1 - np.abs(indices))
