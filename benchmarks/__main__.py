@@ -6,12 +6,13 @@ import platform
 from importlib.metadata import version
 
 from .bending import BENDING, bending
-from .cases import CASES, GROWTH
+from .cases import CASES, GROWTH, LONG_MOVIE
 from .denoising import MOVIES, denoising
+from .movie import long_movie
 from .peers import PEERS
 from .tables import comparison, growth
 
-PARTS = ("comparison", "denoising", "bending", *GROWTH)
+PARTS = ("comparison", "movie", "denoising", "bending", *GROWTH)
 PACKAGES = ("tfmttp", "numpy", "opencv-python-headless", "pystackreg", "rasl")
 
 
@@ -37,6 +38,8 @@ def main() -> None:
     if "comparison" in asked.parts:
         cases = {name: CASES[name] for name in asked.cases}
         parts.append(comparison(cases, asked.peers, asked.seed, asked.limit, asked.slow))
+    if "movie" in asked.parts:
+        parts.append(long_movie(LONG_MOVIE, asked.seed, asked.limit))
     if "denoising" in asked.parts:
         parts.append(denoising(MOVIES, asked.seed))
     if "bending" in asked.parts:

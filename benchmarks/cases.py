@@ -78,6 +78,11 @@ CASES = {
     ),
 }
 
+LONG_MOVIE = Case(
+    lambda: 0.05 + (1 - _scaled(_grey(data.immunohistochemistry()), 1.15) / 255) * 0.1,
+    Recipe(frames=1000, size=(512, 512), transform="translation", shift=4, drift=14, noise=0.02, depth=16),
+)
+
 
 def growth_case(frames: int, side: int) -> Case:
     """One view of one scene, at any count and resolution."""

@@ -76,10 +76,21 @@ def cost_of(command: list[str | Path], limit: float) -> list[float]:
     return cost
 
 
+def tfmttp_command(tool: str, frames: Path, out: Path) -> list[str | Path]:
+    return [
+        Path(sys.executable).with_name("tfmttp"),
+        "align",
+        frames,
+        "--out",
+        out,
+        "--outputs",
+        _OUTPUTS[tool],
+    ]
+
+
 def _command(tool: str, batch: Batch, frames: Path, out: Path) -> list[str | Path]:
     if tool in _OUTPUTS:
-        tfmttp = Path(sys.executable).with_name("tfmttp")
-        return [tfmttp, "align", frames, "--out", out, "--outputs", _OUTPUTS[tool]]
+        return tfmttp_command(tool, frames, out)
     despeckle = ["--despeckle"] if batch.recipe.impulses else []
     return [sys.executable, "-m", "benchmarks.peers", tool, frames, out, batch.recipe.transform, *despeckle]
 

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 from benchmarks.bending import bending
-from benchmarks.cases import CASES, Case
+from benchmarks.cases import CASES, LONG_MOVIE, Case
 from benchmarks.denoising import denoising, flashing
 from benchmarks.measure import NoResult, cost_of, measure, on_disk
+from benchmarks.movie import long_movie
 from benchmarks.tables import comparison, growth
 from tests.support.bending import bent, texture
 from tfmttp_cli.solver.geometry.groups import corners, project
@@ -66,6 +67,13 @@ def test_the_comparison_gives_ratios_of_its_own_figures():
     assert 0 < float(layers[4]) < 0.1
     assert float(ecc[6]) == pytest.approx(float(ecc[5]) / float(ours[5]), rel=0.2)
     assert float(summary[4]) == pytest.approx(float(ours[2]) / float(ecc[2]), rel=0.2)
+
+
+def test_the_fft_loop_is_set_up_well_enough_to_align_a_movie():
+    short = replace(LONG_MOVIE, recipe=replace(LONG_MOVIE.recipe, frames=12, size=(192, 160)))
+    _, *rows = cells(long_movie(short, seed=0, limit=300))
+    errors = {row[0]: float(row[1]) for row in rows}
+    assert max(errors["FFT loop"], errors["tfmttp, aligned"]) < 0.2 < 2 < errors["reading and writing"]
 
 
 def test_every_denoiser_beats_a_movie_that_never_changes():
