@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from ..geometry.groups import scaling
+from ..geometry.groups import middle_of, scaling
 from ..geometry.pyramid import Layer, build_layers, level_count, search_level
 from ..geometry.warp import fill_holes, sample
 from ..guides import Guide
@@ -24,6 +24,8 @@ from .matching import Pair, widened
 _PAIRS = 8
 _MOST_PIXELS = 80_000
 _POOLING = 2.0  # pixels
+_DARK = 0.2  # of the way from the darkest places to the middle of the frame
+_RIM = 19  # pixels across, with what the detail's filter spreads it over
 _BAND_LIKENESS = 0.25  # a correlation that the lines of a scene seldom keep up across a frame
 
 
@@ -77,6 +79,8 @@ def find_sensor(guides: Sequence[Guide], setting: Setting) -> Sensor:
     if not (bands or steady.any()):
         return Sensor()
 
+    stop = _field_stop([guides[index] for index in chosen], level, steady)
+    steady |= stop
     size, shape = guides[0].size, guides[0].grey.shape
     levels = level_count(size, guides[0].shrink)
     start = search_level(size, guides[0].shrink, levels)
@@ -100,7 +104,7 @@ def find_sensor(guides: Sequence[Guide], setting: Setting) -> Sensor:
         if _banded(left_over, axis) and _band_energy(left_over, axis) > _band_energy(whole, axis) / 3
     )
     moves |= {(second, first): np.linalg.inv(pose) for (first, second), pose in moves.items()}
-    return Sensor(_enlarged(_outvoted(pictures, moves, steady), level, shape), bands)
+    return Sensor(_enlarged(_outvoted(pictures, moves, steady, stop), level, shape), bands)
 
 
 def _pooled(image: np.ndarray) -> np.ndarray:
@@ -116,9 +120,35 @@ def _steady(layers: Sequence[Layer]) -> np.ndarray:
     return disagreement < min(median(thinned(disagreement)), 1) / 2
 
 
+def _field_stop(guides: Sequence[Guide], level: int, steady: np.ndarray) -> np.ndarray:
+    """A dark surround and its rim, if that is steady and leaves the middle clear. It is never the scene."""
+    views = []
+    for guide in guides:
+        grey = guide.grey
+        for _ in range(level):
+            grey = cv2.pyrDown(grey)
+        views.append(cv2.blur(grey, (3, 3)))
+    usual, nothing = middle_of(np.array(views)), np.zeros_like(steady)
+    middle = tuple(slice(side // 4, -(side // 4)) for side in usual.shape)
+    darkest = median(np.sort(thinned(usual))[: max(thinned(usual).size // 25, 1)])
+    dark = usual < darkest + _DARK * (median(usual[middle]) - darkest)
+    _, labels = cv2.connectedComponents(dark.view(np.uint8))
+    dark &= np.isin(labels, np.concatenate([labels[[0, -1]].ravel(), labels[:, [0, -1]].ravel()]))
+    rim, stop = (
+        cv2.dilate(dark.view(np.uint8), cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (side, side))).view(bool)
+        for side in (5, _RIM)
+    )
+    rim &= ~dark
+    return stop if rim.any() and steady[rim].mean() > 0.5 and not dark[middle].any() else nothing
+
+
+def _on_level(pose: np.ndarray, layer: Layer) -> np.ndarray:
+    return scaling(1 / layer.step) @ pose @ scaling(layer.step)
+
+
 def _difference(first: Layer, second: Layer, pose: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """And where both are seen. Whole pixels, since interpolation would lower the noise of a moved frame."""
-    pose = scaling(1 / first.step) @ pose @ scaling(first.step)
+    pose = _on_level(pose, first)
     view, trust = (
         sample(plane, pose, first.image.shape[::-1], "nearest") for plane in (second.image, second.trust)
     )
@@ -129,7 +159,7 @@ def _difference(first: Layer, second: Layer, pose: np.ndarray) -> tuple[np.ndarr
 
 
 def _outvoted(
-    layers: dict[int, Layer], moves: dict[tuple[int, int], np.ndarray], steady: np.ndarray
+    layers: dict[int, Layer], moves: dict[tuple[int, int], np.ndarray], steady: np.ndarray, stop: np.ndarray
 ) -> np.ndarray:
     """The places that agree better unmoved, if more agree better moved: the scene is the larger."""
     ballots, voters = [], np.full(steady.shape, 1e-3, np.float32)
@@ -141,7 +171,8 @@ def _outvoted(
         (moved, seen), (unmoved, also) = (
             _difference(layers[first], layers[second], each) for each in (pose, np.eye(3))
         )
-        seen *= also
+        behind = sample(stop.view(np.uint8), _on_level(pose, layers[first]), stop.shape[::-1], "nearest")
+        seen *= also * (stop | (behind == 0))
         moved, unmoved = _pooled(moved * moved * seen), _pooled(unmoved * unmoved * seen)
         floor = np.float32(0.1 * median(thinned(moved)) + 1e-12)
         seen = np.sqrt(_pooled(seen))
@@ -151,11 +182,12 @@ def _outvoted(
     # In noise, one pair's vote scatters by a half, and each pair votes twice.
     fixed = (votes > np.maximum(0.3, 2.1 / np.sqrt(voters))) | (steady & (votes > 0.1))
     for_motion = median(np.array([-np.sign(ballot[~fixed]).sum() for ballot in ballots]))
-    # Captions and field stops lie near the edge. What is still and central, or broad, may well be the scene.
-    central = np.count_nonzero(fixed[tuple(slice(side // 6, -(side // 6)) for side in fixed.shape)])
-    broad = cv2.erode(fixed.view(np.uint8), np.ones((min(fixed.shape) // 6,) * 2, np.uint8), borderValue=0)
+    # Captions lie near the edge. What is still and central, or broad, may well be the scene.
+    rival = fixed & ~stop
+    central = np.count_nonzero(rival[tuple(slice(side // 6, -(side // 6)) for side in rival.shape)])
+    broad = cv2.erode(rival.view(np.uint8), np.ones((min(rival.shape) // 6,) * 2, np.uint8), borderValue=0)
     against = max(
-        0.05 * fixed.size, central + (np.count_nonzero(fixed) - central) / 4, np.count_nonzero(broad)
+        0.05 * rival.size, central + (np.count_nonzero(rival) - central) / 4, np.count_nonzero(broad)
     )
     return fixed if for_motion > against else np.zeros_like(fixed)
 
