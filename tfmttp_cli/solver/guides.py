@@ -70,42 +70,64 @@ def guide_bytes(size: Size, shrink: int) -> int:
 
 
 def make_guide(image: np.ndarray, shrink: int, options: Options, used: np.ndarray | None = None) -> Guide:
-    """Reduce a (height, width, channels) float32 frame, NaN where missing. `used` limits what counts."""
-    height, width, channels = image.shape
-    planes = [image[..., 0]] if channels == 1 else list(cv2.split(image))
-    present = np.ones((height, width), bool)
-    if not math.isfinite(energy := cv2.norm(image, cv2.NORM_L2SQR)):
-        present = reduce(np.logical_and, map(np.isfinite, planes))
-        planes = [np.where(present, plane, np.float32(0)) for plane in planes]
-        energy = sum(cv2.norm(plane, cv2.NORM_L2SQR) for plane in planes)
-    known = present.copy() if used is None else present & used
-    driving = range(channels) if options.channel is None else [options.channel]
-    extremes = set[float]()
-    for channel, plane in enumerate(planes if options.impulse_filter else ()):
-        extremes.update(values := impulse_values(plane, present))
-        if values and channel in driving:
-            known &= ~salt_and_pepper(plane, values)
-    stats = FrameStats(energy**0.5, min(extremes, default=None), max(extremes, default=None))
-    grey = np.ascontiguousarray(reduce(np.add, (planes[channel] for channel in driving)))
-    del planes
+    """Reduce a (height, width, channels) frame. `used` limits what counts.
 
+    It is float32 and NaN where missing, or, if nothing is missing, it may be of 8 or 16 bits.
+    """
+    height, width, _ = image.shape
+    grey, known, stats = _grey(image, options)
+    if used is not None:
+        known &= used
     if options.missing == "auto" and options.transform != "none" and (padded := padding(grey)) is not None:
         known &= ~padded
-    middle = median(thinned(grey if known.all() else grey[known]))
-    grey = fill_holes(grey - np.float32(middle), known)
+    middle = median(thinned(grey)[some] if (some := thinned(known)).any() else grey[known])
+    grey -= np.float32(middle)
+    if shrink == 1:
+        grey = fill_holes(grey, known)
     noise = noise_level(grey, known)
     if options.sensor_defects:
         rows, columns, levels = spikes(grey, noise)
         grey[rows, columns] = levels
         if np.count_nonzero(known[rows, columns]) > _FEW_SPIKES * known.size:
             known[rows, columns] = False
-    trust = None if known.all() else known.astype(np.float32)
-    for _ in range(shrink.bit_length() - 1):
-        grey = cv2.pyrDown(grey)
-        trust = None if trust is None else cv2.pyrDown(trust)
+    grey, trust = _reduced(grey, known, shrink)
+    driving = image.shape[2] if options.channel is None else 1
     contrast = float(cv2.meanStdDev(grey)[1].item())
     grey *= np.float32(1 / (contrast or 1))
     noise = noise / (contrast or 1) / shrink
-    return Guide(
-        grey, trust, middle / len(driving), contrast / len(driving), noise, shrink, (width, height), stats
-    )
+    return Guide(grey, trust, middle / driving, contrast / driving, noise, shrink, (width, height), stats)
+
+
+def _grey(image: np.ndarray, options: Options) -> tuple[np.ndarray, np.ndarray, FrameStats]:
+    """The sum of the driving channels, and which of its pixels are neither missing nor salt or pepper."""
+    planes = [image[..., 0]] if image.shape[2] == 1 else list(cv2.split(image))
+    present = np.ones(image.shape[:2], bool)
+    if not math.isfinite(energy := cv2.norm(image, cv2.NORM_L2SQR)):
+        present = reduce(np.logical_and, map(np.isfinite, planes))
+        planes = [np.where(present, plane, np.float32(0)) for plane in planes]
+        energy = sum(cv2.norm(plane, cv2.NORM_L2SQR) for plane in planes)
+    driving = range(len(planes)) if options.channel is None else [options.channel]
+    known, extremes = present.copy(), set[float]()
+    for channel, plane in enumerate(planes if options.impulse_filter else ()):
+        extremes.update(values := impulse_values(plane, present))
+        if values and channel in driving:
+            known &= ~salt_and_pepper(plane, values)
+    grey = planes[driving[0]].astype(np.float32, order="C")
+    for channel in driving[1:]:
+        grey += planes[channel]
+    return grey, known, FrameStats(energy**0.5, min(extremes, default=None), max(extremes, default=None))
+
+
+def _reduced(grey: np.ndarray, known: np.ndarray, shrink: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """And its trust. Holes are filled only now, when they are small."""
+    trust: np.ndarray | None = None if known.all() else known.astype(np.float32)
+    if shrink == 1:
+        return grey, trust
+    if trust is not None:
+        grey *= trust
+    for _ in range(shrink.bit_length() - 1):
+        grey = cv2.pyrDown(grey)
+        trust = None if trust is None else cv2.pyrDown(trust)
+    if trust is not None:
+        grey = fill_holes(grey / np.maximum(trust, np.float32(1e-6)), trust > 0)
+    return grey, trust

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from .geometry.warp import fill_holes, replaced
-from .running import strips
+from .running import blocks
 
 _SAMPLES = 20_000
 _BAND, _BAND_PIXELS = 32, 30_000
@@ -36,7 +36,7 @@ def some_rows(plane: np.ndarray) -> np.ndarray:
 def noise_level(plane: np.ndarray, known: np.ndarray) -> float:
     """The deviation of white noise, from second differences, which smooth content does not reach."""
     if (some := some_rows(known)).any():
-        plane, known = some_rows(plane), some
+        plane, known = fill_holes(some_rows(plane), some) if some is not known else plane, some
     sizes = np.abs(thinned(cv2.sepFilter2D(plane, -1, _SECOND_DIFFERENCE, _SECOND_DIFFERENCE)))
     return median(sizes[thinned(known)]) / 0.6745
 
@@ -91,19 +91,17 @@ def without_impulses(
 
 def lone_extremes(plane: np.ndarray, above: float, below: float) -> tuple[np.ndarray, np.ndarray]:
     """The rows and columns of the pixels that are this far above, or below, all eight neighbours."""
-    (height, width), margin, found = plane.shape, np.float32(min(above, below)), []
+    (height, width), flat, margin = plane.shape, plane.ravel(), np.float32(min(above, below))
     if min(height, width) < 2:
         return np.zeros(0, int), np.zeros(0, int)
     # Few pixels stand out from both sides, so the other neighbours are looked up for those alone.
-    for strip in strips(plane.shape):
-        part = plane[strip]
-        rises = np.empty((len(part), width + 1), np.float32)
-        np.subtract(part[:, 1:], part[:, :-1], out=rises[:, 1:-1])
-        rises[:, 0], rises[:, -1] = -rises[:, 1], -rises[:, -2]
+    turns = np.empty(plane.shape, bool)
+    for part in blocks(flat.size - 2, 1):
+        rises = np.diff(flat[part.start : part.stop + 2])
         up, down = rises > margin, rises < -margin
-        turns = (up[:, :-1] & down[:, 1:]) | (down[:, :-1] & up[:, 1:])
-        found.append(np.flatnonzero(turns) + strip.start * width)
-    rows, columns = np.divmod(np.concatenate(found), width)
+        turns.ravel()[1:][part] = (up[:-1] & down[1:]) | (down[:-1] & up[1:])
+    turns[:, 0] = turns[:, -1] = True
+    rows, columns = np.divmod(np.flatnonzero(turns), width)
     for step in (-1, 1):
         apart = np.abs(plane[rows, columns] - plane[_mirrored(rows + step, height), columns]) > margin
         rows, columns = rows[apart], columns[apart]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from typing import Any, TypeVar
@@ -14,18 +13,12 @@ Run = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 """A `map` that keeps the order, such as a thread pool's."""
 
 _BLOCK_PIXELS = 100_000  # a block's working arrays stay in the processor's cache
-_LEAST_ROWS = 32  # a filter needs a few rows beyond each strip
 
 
 def blocks(count: int, pixels: int) -> list[slice]:
     """`count` frames of `pixels` each, in runs that are worth one task."""
     length = max(1, round(_BLOCK_PIXELS / pixels))
     return [slice(start, min(start + length, count)) for start in range(0, count, length)]
-
-
-def strips(shape: Sequence[int]) -> list[slice]:
-    """The rows of an image, in runs whose working arrays stay in the processor's cache."""
-    return blocks(shape[0], min(math.prod(shape[1:]), _BLOCK_PIXELS // _LEAST_ROWS))
 
 
 def evenly(items: Sequence[T], most: int) -> list[T]:

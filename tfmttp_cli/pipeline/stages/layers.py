@@ -72,8 +72,9 @@ def _write_chunk(job: Job, target: Target, chunk: Chunk, crew: Crew) -> None:
 
 def _write_frame(job: Job, target: Target, chunk: Chunk, finding: Finding) -> _Kept:
     options, preview = job.options, chunk.previews.get(finding.frame)
+    kept = finding.frame in (job.pictures or ())
     picture = job.read(finding.frame)
-    if job.pictures is None and picture.sha256() != finding.sha256:
+    if not kept and picture.sha256() != finding.sha256:
         raise TfmttpError(f"{finding.frame.label} changed during the run. Run again once it is complete.")
     warp = warp_of(finding.matrix, finding.bend, target.size)
     aligned = write_aligned(target, finding.frame, picture, warp, options.interpolation, options.fill)

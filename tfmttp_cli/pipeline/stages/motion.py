@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import TfmttpError
-from ...files.frames import Frame, UnreadableError
+from ...files.frames import Frame, Picture, UnreadableError
 from ...files.store import pack, unpack
 from ...files.transforms import plain_fit, read_fit
 from ...fit import Fit
@@ -233,11 +233,19 @@ def _look(
             if not job.options.skip_unreadable:
                 raise
             return Finding(frame, np.eye(3), "skipped", error.reason), None
-        guide = make_guide(job.units.to_image(picture), shrink, job.options, used_pixels(job, frame.size))
+        guide = guide_of(job, picture, shrink)
         return Finding(frame, np.eye(3), "ok", sha256=picture.sha256(), stats=guide.stats), guide
 
     seen = list(crew.map(look, frames))
     return [finding for finding, _ in seen], {finding.frame: guide for finding, guide in seen if guide}
+
+
+def guide_of(job: Job, picture: Picture, shrink: int) -> Guide:
+    image, units = picture.colour, job.units
+    plain = picture.missing is None and (image.dtype, image.shape[2]) == (units.dtype, units.channels)
+    if not (plain and units.dtype in ("uint8", "uint16")):
+        image = units.to_image(picture)
+    return make_guide(image, shrink, job.options, used_pixels(job, image.shape[1::-1]))
 
 
 def used_pixels(job: Job, size: Size) -> np.ndarray | None:

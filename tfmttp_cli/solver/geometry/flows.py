@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -24,6 +24,7 @@ class Flows:
         algebra = np.linalg.inv(to_model) @ generators(count, size) @ to_model * radius
         self.count, self._row_stride = count, grid.row_stride
         self._cell_side = max(np.sqrt(size[0] * size[1]) / grid.step / _CELLS, np.sqrt(grid.area) / 16, 4)
+        self._cells = cache(self._cell_powers)
         self.table = np.zeros((count, 2, 3, 3))
         for axis in (0, 1):
             for (j, i), column in (((0, 1), 0), ((1, 0), 1), ((0, 0), 2)):
@@ -55,23 +56,24 @@ class Flows:
         stride = self._row_stride
         across, down, weight = (part[:, ::stride] for part in (across, down, weight))
         weighted = across * weight
-        terms = [weighted * across, weighted * down, down * weight * down]
-        moments = np.stack([self._moments(term, stride) for term in terms], axis=1)
-        return (moments.reshape(-1, 75) @ self._products.T).reshape(len(weight), self.count, self.count)
+        return self.of_tensor(weighted * across, weighted * down, down * weight * down)
 
-    @cached_property
-    def _cells(self) -> list[np.ndarray]:
-        """For x and for y, (pixels, cells, 5): the powers of the coordinate inside each cell, and else 0."""
-        parts = []
-        for powers in (self._x, self._y):
-            count = max(round(len(powers) / self._cell_side), 1)
-            inside = (np.arange(len(powers)) * count // len(powers))[:, None] == np.arange(count)
-            parts.append(inside[..., None] * powers[:, None])
-        return parts
+    def of_tensor(self, *tensor: np.ndarray) -> np.ndarray:
+        """JᵀJ, (n, m, m), from the xx, xy and yy products of gradients on the grid's sampled rows."""
+        moments = np.stack([self._moments(term, self._row_stride) for term in tensor], axis=1)
+        return (moments.reshape(-1, 75) @ self._products.T).reshape(len(moments), self.count, self.count)
 
-    def _cell_moments(self, stack: np.ndarray, powers: int) -> np.ndarray:
-        """(n, cells, powers of y, powers of x)."""
-        x, y = (part[..., :powers].reshape(len(part), -1) for part in self._cells)
+    def _cell_powers(self, axis: int, powers: int, pooled: int) -> np.ndarray:
+        """(pixels, cells × powers): the powers of a coordinate inside each cell, and else 0."""
+        whole = (self._x, self._y)[axis][:, :powers]
+        count = max(round(len(whole) / self._cell_side), 1)
+        inside = (np.arange(len(whole)) * count // len(whole))[:, None] == np.arange(count)
+        each = (inside[..., None] * whole[:, None]).reshape(len(whole), -1)
+        return each[: len(each) // pooled * pooled].reshape(-1, pooled, each.shape[1]).mean(axis=1)
+
+    def _cell_moments(self, stack: np.ndarray, powers: int, pooled: int = 1) -> np.ndarray:
+        """(n, cells, powers of y, powers of x). Each row of `stack` is the sum of `pooled` of the grid's."""
+        x, y = self._cells(0, powers, 1), self._cells(1, powers, pooled)
         moments = y.T @ (stack.reshape(-1, stack.shape[-1]) @ x).reshape(*stack.shape[:-1], -1)
         moments = moments.reshape(len(stack), y.shape[1] // powers, powers, -1, powers)
         return np.swapaxes(moments, 2, 3).reshape(len(stack), -1, powers, powers)
@@ -82,7 +84,14 @@ class Flows:
 
     def cell_projections(self, across: np.ndarray, down: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """`project` over each cell, (n, cells, m)."""
-        moments = np.stack([self._cell_moments(part * residual, 3) for part in (across, down)], axis=2)
+        pooled, (height, width) = self._row_stride, residual.shape[1:]
+
+        def banded(stack: np.ndarray) -> np.ndarray:
+            return stack[:, : height // pooled * pooled].reshape(len(stack), -1, pooled, width)
+
+        # On a large grid the flows hardly change over a few rows, so those are summed first.
+        sums = (np.einsum("...rw,...rw->...w", banded(part), banded(residual)) for part in (across, down))
+        moments = np.stack([self._cell_moments(part, 3, pooled) for part in sums], axis=2)
         return moments.reshape(len(residual), -1, 18) @ self.table.reshape(-1, 18).T
 
     def cell_normals(self, *tensor: np.ndarray) -> np.ndarray:

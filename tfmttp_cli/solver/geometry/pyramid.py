@@ -15,7 +15,7 @@ import numpy as np
 
 from ..guides import Guide
 from .groups import Size, corners, project, scaling, translation
-from .warp import sample
+from .warp import is_shift, move, sample
 
 SEARCH_AREA = 6000
 """The search works on the coarsest level with this many pixels, on which a faint scene still shows."""
@@ -25,7 +25,7 @@ _BLUR = 0.6
 _SMOOTH_BLUR = 2.4
 _FADE = 0.05  # of a side
 _SPLINE_INVERSE = np.array([1, -4, 15, -56, 209, -56, 15, -4, 1]) / 121  # undoes the B-spline's own blur
-_TWICE, _SHIFT = scaling(2), np.eye(3, 2).tolist()
+_TWICE = scaling(2)
 _LARGE = 40_000  # pixels
 # The weights of four pixels at the second, halfway to the third, and at the third, as pyrUp has them.
 _PHASES = np.array([[1, 6, 1, 0], [0, 4, 4, 0], [0, 1, 6, 1]], np.float32) / 8
@@ -50,6 +50,8 @@ class Layer:
     """Resample through a cubic B-spline: linear interpolation alone is off by up to 0.01 px."""
     sharp: bool = False
     """It is precise, and has no blur but the B-spline's."""
+    fades_slowly: bool = False
+    """It is large and has no holes, so a fraction of a pixel makes no difference to its trust."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ class Grid:
     @property
     def row_stride(self) -> int:
         """A fit of a few numbers needs only some of the rows."""
-        return min(1 + self.area // 20_000, 5)
+        return min(1 + self.area // 20_000, 7, 1 + self.size[1] // 16)
 
     @classmethod
     def around(cls, layers: Sequence[Layer], poses: np.ndarray, seen_by: int = 2) -> Grid:
@@ -107,15 +109,12 @@ def warp_all(
     maps = scaling(1 / grid.step) @ poses @ grid.to_model
     border = cv2.BORDER_REPLICATE if extend else cv2.BORDER_CONSTANT
     for layer, to_layer, frame, seen in zip(layers, maps, frames, trust, strict=True):
-        shifts, (x, y) = to_layer[:, :2].tolist() == _SHIFT, to_layer[:2, 2].tolist()
-        if shifts and layer.trust.size >= _LARGE:  # its trust fades too slowly for a fraction to matter
-            _move(layer.trust, round(x), round(y), seen)
-        else:
-            sample(layer.trust, to_layer, grid.size, out=seen)
-        if layer.precise and shifts and not extend:
+        sample(layer.trust, to_layer, grid.size, "nearest" if layer.fades_slowly else "linear", out=seen)
+        if layer.precise and not extend and is_shift(to_layer):
+            x, y = to_layer[:2, 2].tolist()
             # What doubling and then sampling gives, as one separable filter at a quarter of the cost.
             moved = cv2.sepFilter2D(layer.image, -1, _phase(x % 1), _phase(y % 1), anchor=(1, 1))
-            _move(moved, math.floor(x), math.floor(y), frame)
+            move(moved, math.floor(x), math.floor(y), frame)
         elif layer.precise:
             sample(cv2.pyrUp(layer.image), _TWICE @ to_layer, grid.size, border=border, out=frame)
         else:
@@ -125,15 +124,6 @@ def warp_all(
 
 def _phase(fraction: float) -> np.ndarray:
     return np.array([max(1 - abs(2 * fraction - at), 0) for at in range(3)]) @ _PHASES
-
-
-def _move(image: np.ndarray, x: int, y: int, out: np.ndarray) -> None:
-    """`image` from (x, y) on, and 0 outside it."""
-    (height, width), (rows, columns) = image.shape, out.shape
-    top, left = min(max(-y, 0), rows), min(max(-x, 0), columns)
-    bottom, right = max(min(height - y, rows), top), max(min(width - x, columns), left)
-    out[:top] = out[bottom:] = out[:, :left] = out[:, right:] = 0
-    out[top:bottom, left:right] = image[top + y : bottom + y, left + x : right + x]
 
 
 def level_count(size: Size, shrink: int) -> int:
@@ -175,7 +165,8 @@ def build_layers(guide: Guide, count: int, smoothing: bool, detail: bool, first:
             gain = 1.0
             image = image + np.float32(guide.offset / (guide.contrast or 1))
         unit = gain / (guide.contrast or 1)
-        layers.append(Layer(image, weight, guide.shrink << level, guide.size, unit, precise, sharp))
+        slow = trust is None and grey.size >= _LARGE
+        layers.append(Layer(image, weight, guide.shrink << level, guide.size, unit, precise, sharp, slow))
     return layers
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import cv2
@@ -18,8 +19,8 @@ _FLAGS = {
 }
 LONGEST_SIDE = 32000  # OpenCV refuses 32767
 _EXACT_CHANNELS = (1, 3, 4)  # with others, OpenCV rounds positions to 1/32 px
-# The kernel's cubics for distances from 0, 1 and 2 pixels.
-_KEYS = np.array([[16, -28, 0, 12], [-7, 36, -59, 30], [1, -8, 21, -18]]) / 12
+# Twelve times the kernel's cubics for distances from 0, 1 and 2 pixels.
+_KEYS = (16, -28, 0, 12), (-7, 36, -59, 30), (1, -8, 21, -18)
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,11 @@ def sample(
     """The image at `pose` · (x, y, 1) for each pixel of a grid of `size`."""
     if isinstance(pose, Field):
         return pose.sample(image, interpolation, border)
+    if interpolation == "nearest" and border == cv2.BORDER_CONSTANT and is_shift(pose):
+        x, y = (math.floor(part + 0.5) for part in pose[:2, 2].tolist())
+        return move(
+            image, x, y, np.empty((*size[::-1], *image.shape[2:]), image.dtype) if out is None else out
+        )
     if max(*size, *image.shape) > LONGEST_SIDE:
         return _sample_in_halves(image, pose, size, interpolation, border, out)
     flags = _FLAGS[interpolation] | cv2.WARP_INVERSE_MAP
@@ -67,6 +73,20 @@ def sample(
     if not (across or down):
         return cv2.warpAffine(image, pose[:2] if depth == 1 else pose[:2] / depth, size, out, flags, border)
     return cv2.warpPerspective(image, pose, size, out, flags, border)
+
+
+def is_shift(pose: np.ndarray) -> bool:
+    return pose[:, :2].tolist() == [[1, 0], [0, 1], [0, 0]] and pose[2, 2] == 1
+
+
+def move(image: np.ndarray, x: int, y: int, out: np.ndarray) -> np.ndarray:
+    """`image` from (x, y) on, and 0 outside it."""
+    (height, width), (rows, columns) = image.shape[:2], out.shape[:2]
+    top, left = min(max(-y, 0), rows), min(max(-x, 0), columns)
+    bottom, right = max(min(height - y, rows), top), max(min(width - x, columns), left)
+    out[:top] = out[bottom:] = out[:, :left] = out[:, right:] = 0
+    out[top:bottom, left:right] = image[top + y : bottom + y, left + x : right + x]
+    return out
 
 
 def _sample_in_halves(
@@ -94,8 +114,8 @@ def sample_channels(
     image: np.ndarray, pose: np.ndarray | Field, size: Size, interpolation: str
 ) -> np.ndarray:
     """`sample` for (height, width, channels), with the edge pixels repeated outside."""
-    if interpolation == "cubic" and not isinstance(pose, Field) and np.array_equal(pose[:, :2], np.eye(3, 2)):
-        return _shifted(image, pose[:2, 2] / pose[2, 2], size)
+    if interpolation == "cubic" and not isinstance(pose, Field) and is_shift(pose):
+        return _shifted(image, pose[:2, 2], size)
     whole = image.shape[2] in _EXACT_CHANNELS
     parts = [image] if whole else [np.ascontiguousarray(plane) for plane in np.moveaxis(image, 2, 0)]
     warped = [np.atleast_3d(sample(part, pose, size, interpolation, cv2.BORDER_REPLICATE)) for part in parts]
@@ -104,19 +124,28 @@ def sample_channels(
 
 def _shifted(image: np.ndarray, shift: np.ndarray, size: Size) -> np.ndarray:
     """By Keys's six-point cubic. OpenCV's would move smooth content by 0.297 px for a shift of 0.25."""
-    whole = np.floor(shift)
-    gaps = np.abs(np.arange(-2, 4) - (shift - whole)[:, None])
-    across, down = (np.polyval(_KEYS[np.minimum(each, 2).astype(int)].T, each) for each in gaps)
-    starts = whole.astype(int) - 2
-    columns, rows = (np.arange(start, start + side + 5) for start, side in zip(starts, size, strict=True))
-    window = image.take(rows, axis=0, mode="clip")
-    left, right = np.clip([-columns[0], columns[-1] + 1 - image.shape[1]], 0, len(columns) - 1).tolist()
-    first = min(max(int(columns[0]), 0), image.shape[1] - 1)
-    window = cv2.copyMakeBorder(
-        window[:, first : first + len(columns) - left - right], 0, 0, left, right, cv2.BORDER_REPLICATE
+    kernels, anchors, kept, margins = [], [], [], []
+    for part, side, room in zip(shift.tolist(), image.shape[1::-1], size, strict=True):
+        whole, nearest = math.floor(part), math.floor(part + 0.5)
+        kernels.append(np.array([_keys(abs(tap - part + whole)) for tap in range(-2, 4)]))
+        anchors.append(2 + nearest - whole)
+        start = min(max(nearest, 0), side - 1)
+        stop = min(max(nearest + room, start + 1), side)
+        before = min(max(start - nearest, 0), room - (stop - start))
+        kept.append(slice(start, stop))
+        margins.append((before, room - before - (stop - start)))
+    moved = cv2.sepFilter2D(
+        image, -1, kernels[0], kernels[1], anchor=anchors, borderType=cv2.BORDER_REPLICATE
     )
-    moved = cv2.sepFilter2D(window, -1, across, down, anchor=(0, 0))
-    return np.ascontiguousarray(np.atleast_3d(moved)[: size[1], : size[0]])
+    (left, right), (top, bottom) = margins
+    return np.atleast_3d(
+        cv2.copyMakeBorder(moved[kept[1], kept[0]], top, bottom, left, right, cv2.BORDER_REPLICATE)
+    )
+
+
+def _keys(gap: float) -> float:
+    cubic, square, linear, constant = _KEYS[min(int(gap), 2)]
+    return (((cubic * gap + square) * gap + linear) * gap + constant) / 12
 
 
 def replaced(image: np.ndarray, where: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -161,11 +190,7 @@ def resample(
     if pixels.dtype.kind == "f":
         known &= np.isfinite(pixels).all(axis=2)
     real = sample(known.view(np.uint8), pose, size, "nearest").view(bool)
-    if (
-        not isinstance(pose, Field)
-        and np.array_equal(pose[:, :2], np.eye(3, 2))
-        and np.array_equal(pose, np.rint(pose))
-    ):
+    if not isinstance(pose, Field) and is_shift(pose) and np.array_equal(pose, np.rint(pose)):
         moved = _nearest(pixels, pose, size)  # a whole-pixel move needs no arithmetic
         return (moved if interpolation == "nearest" else _finite_floats(moved)), real
     if interpolation == "nearest":

@@ -53,21 +53,24 @@ class Band:
         """How many pixels share one independent draw: the sum of squared autocorrelations (Bartlett)."""
         surface = self._autocorrelation()
         rows, columns = (min(_GRAIN_REACH, side // 3) for side in self.image.shape)
-        near = surface[np.arange(-rows, rows + 1)][:, np.arange(-columns, columns + 1)]
-        return max(float(np.square(near).sum()), 1.0)
+        # It is symmetric about its origin, so the lags that go down stand for those that go up.
+        near = np.square(
+            np.concatenate([surface[: rows + 1, : columns + 1], surface[: rows + 1, : -columns - 1 : -1]], 1)
+        )
+        return max(float(2 * near.sum() - near[0].sum()) / (float(near[0, 0]) + 1e-30), 1.0)
 
     @cached_property
     def sidelobe(self) -> float:
         """How well the picture matches itself in a wrong pose."""
         surface = np.abs(self._autocorrelation())
-        near = np.arange(-_MAIN_LOBE, _MAIN_LOBE + 1)
+        peak, near = float(surface[0, 0]) + 1e-20, np.arange(-_MAIN_LOBE, _MAIN_LOBE + 1)
         surface[np.ix_(near % surface.shape[0], near % surface.shape[1])] = 0
-        return float(surface.max())
+        return float(surface.max()) / peak
 
     def _autocorrelation(self) -> np.ndarray:
         own = self.spectrum(padded(self.image.shape, self.image.shape))
-        surface = cv2.idft(cv2.mulSpectrums(own, own, 0, conjB=True), flags=cv2.DFT_REAL_OUTPUT)
-        return surface / (surface[0, 0] + np.float32(1e-20))
+        power = cv2.mulSpectrums(own, own, 0, conjB=True)
+        return cv2.idft(power, flags=cv2.DFT_REAL_OUTPUT | cv2.DFT_SCALE)
 
     @cached_property
     def rows(self) -> np.ndarray:

@@ -46,8 +46,7 @@ def follow(
         coefficients[some], found.noise_variance[some] = parts.coefficients, parts.noise_variance
         found.qualities[some] = parts.qualities
         found.pulls[some] = cell_pulls(frames, parts.coefficients, subspace, flows)
-        if first:  # they hardly change from step to step
-            found.normals[some] = normals(weight, parts.coefficients, parts.noise_variance, subspace, flows)
+        found.normals[some] = normals(weight, parts.coefficients, parts.noise_variance, subspace, flows)
 
     moving, pace, last = np.arange(count), np.ones((count, 1)), np.zeros((count, dof))
     for taken in range(stop.iterations):

@@ -21,7 +21,7 @@ from ..paper.factors import leading_svd
 from ..paper.gauss_newton import Step
 from ..running import Run, blocks, gram
 from .coupling import Coupling
-from .residuals import ERROR_ENERGY, GRAIN, SHARP_PACE, cell_pulls, normals, separate
+from .residuals import ERROR_ENERGY, GRAIN, SHARP_PACE, cell_pulls, normals, separate, unshared
 from .subspace import Subspace, mixed
 
 if TYPE_CHECKING:
@@ -155,6 +155,11 @@ class JointStep:
                 lambda at: cell_pulls(self._residual(at), self.coefficients[at], self.subspace, self.flows)
             )
         return self._pulls
+
+    def unshared(self) -> np.ndarray:
+        return self._of_blocks(
+            lambda at: unshared(self._residual(at), self.coefficients[at], self.subspace, self.flows)
+        )
 
     def _of_blocks(self, function: Callable[[slice], np.ndarray]) -> np.ndarray:
         return np.concatenate(list(self.setting.run(function, self.blocks)))

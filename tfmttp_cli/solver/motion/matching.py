@@ -20,7 +20,7 @@ CLEAR_GAIN = 1.3  # a turn or a zoom can gain up to this by following a scene's 
 _MOST_STEPS = 8
 _SETTLED = 0.2  # grid pixels
 _LONGEST_STEP = 2.0
-_PROBES = 4
+PROBES = 4
 _NEAR = 0.1  # of the diagonal
 _DISTINCT = 2.5  # grid pixels
 
@@ -140,7 +140,7 @@ def better(*matches: Match) -> Match:
 
 def widened(pairs: Sequence[Pair], matches: Sequence[Match], run: Run) -> list[Match]:
     """`matches`, or what the wide search finds. It is costly, so it goes on only if it helps a few pairs."""
-    found, probes = list(matches), evenly(range(len(pairs)), _PROBES)
+    found, probes = list(matches), evenly(range(len(pairs)), PROBES)
     for chosen in (probes, [index for index in range(len(pairs)) if index not in probes]):
         for index, match in zip(chosen, run(lambda index: pairs[index].wide(), chosen), strict=True):
             if match.holds and match.evidence > CLEAR_GAIN * found[index].evidence:

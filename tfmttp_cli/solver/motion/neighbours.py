@@ -18,7 +18,7 @@ from .joint import Setting
 from .residuals import ERROR_ENERGY, weigh_errors
 
 _LONGEST_STEP = 1.0  # grid pixels
-_LEAST_SHARED = 0.05
+LEAST_SHARED = 0.05
 
 
 @dataclass(frozen=True)
@@ -76,6 +76,6 @@ def _link(pair: Sequence[Layer], poses: np.ndarray, setting: Setting) -> tuple[n
         np.vdot(np.square(gradients(residual)).sum(axis=0), weight) / 4 / (np.vdot(energy, weight) + 1e-12)
     )
     flows = flows_on(grid, size)
-    normal = flows.normal(across, down, weight)[0] * max(1 - float(unshared), _LEAST_SHARED)
+    normal = flows.normal(across, down, weight)[0] * max(1 - float(unshared), LEAST_SHARED)
     normal += (3 * variance[0] + 1e-4 * normal[0, 0]) * np.eye(8)
     return (normal, flows.cell_projections(across, down, residual * weight)[0].T, float(variance[0]))

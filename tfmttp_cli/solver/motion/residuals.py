@@ -8,12 +8,14 @@ import cv2
 import numpy as np
 
 from ..geometry.flows import Flows
-from ..geometry.pyramid import tall
+from ..geometry.pyramid import gradients, tall
 from .subspace import Subspace, mixed
 
 GRAIN = 8.0
 """Smoothing makes about this many pixels share one draw of the noise."""
 ERROR_ENERGY = 6.0  # times the usual energy: from there on a residual loses weight
+_STRETCH = 32  # pixels of a row
+_CLEAR_GAIN = 1.3  # choosing the best stretches of a noisy frame raises a gain by less
 SHARP_PACE = 0.85  # central differences understate sharp edges, which lengthens a step
 
 
@@ -37,7 +39,9 @@ def separate(
     """Update S, and then Y. In place, `weight` loses what is S, and `frames` become weighted residuals."""
     predicted = subspace.predict(subspace.regress(frames, weight) if coefficients is None else coefficients)
     some = np.s_[:, :: subspace.grid.row_stride]
-    qualities = _correlations(frames[some], predicted[some], weight[some] * subspace.seen[some[1]])
+    qualities, gains = _agreement(frames[some], predicted[some], weight[some] * subspace.seen[some[1]])
+    for at in np.flatnonzero(gains > _CLEAR_GAIN):
+        predicted[at] *= gains[at]
     residual = np.subtract(frames, predicted, out=predicted)
     noise_variance = weigh_errors(residual, weight, subspace.slope, p, error_energy)
     coefficients = subspace.regress(frames, weight)
@@ -70,6 +74,17 @@ def normals(
     return normal + ridge[:, None, None] * np.eye(8)
 
 
+def unshared(residual: np.ndarray, coefficients: np.ndarray, subspace: Subspace, flows: Flows) -> np.ndarray:
+    """The part of each frame's JᵀWJ that does not hold it, (n, 8, 8).
+
+    Only edges that the frame shares with L resist a move: ∇L·∇frame = |∇L|² + ∇L·∇residual.
+    """
+    rows = np.s_[:, :: subspace.grid.row_stride]
+    across, down = (mixed(coefficients, part[rows]) for part in subspace.gradients)
+    x, y = (part[rows] for part in gradients(residual))
+    return -flows.of_tensor(across * x, (across * y + down * x) / 2, down * y)
+
+
 def weigh_errors(
     residual: np.ndarray, trust: np.ndarray, slope: np.ndarray, p: float, error_energy: float
 ) -> np.ndarray:
@@ -85,7 +100,7 @@ def weigh_errors(
         usual = weigh_errors(even[0], even[1], slope, p, error_energy)
         trust[:] = even[1][:, :height, :width]
         return usual
-    squares = residual * residual
+    squares = np.square(residual)
     squares *= trust
     energy, cover = (cv2.pyrDown(tall(part)).reshape(count, -1) for part in (squares, trust))
     energy = energy / (cover + np.float32(1e-3))
@@ -102,9 +117,24 @@ def weigh_errors(
     return usual
 
 
-def _correlations(first: np.ndarray, second: np.ndarray, trust: np.ndarray) -> np.ndarray:
-    first, second = first * trust, second * trust
-    cross, one, other = (
-        np.einsum("nhw,nhw->n", a, b) for a, b in ((first, second), (first, first), (second, second))
+def _agreement(frames: np.ndarray, predicted: np.ndarray, trust: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each frame's correlation with its prediction, and the gain that its best matching stretches ask for.
+
+    Where a flat occluder hides the boldest detail, least squares finds a gain near zero. The scene's own
+    edges would then be set aside as errors, and the occluder kept.
+    """
+    stretches = trust[0].size // _STRETCH
+    first, second = (
+        (part * trust).reshape(len(trust), -1)[:, : stretches * _STRETCH].reshape(len(trust), -1, _STRETCH)
+        for part in (frames, predicted)
     )
-    return np.clip(cross / (np.sqrt(one) * np.sqrt(other) + 1e-12), 0, 1)
+    cross, one, other = (
+        np.einsum("nsp,nsp->ns", a, b) for a, b in ((first, second), (first, first), (second, second))
+    )
+    qualities = cross.sum(axis=1) / (np.sqrt(one.sum(axis=1)) * np.sqrt(other.sum(axis=1)) + 1e-12)
+    votes = np.square(np.square(np.maximum(cross, 0)) / (one * other + np.float32(1e-20)))
+    for _ in range(2):  # a stretch counts for more, the better it fits
+        gains = np.vecdot(votes, cross) / (np.vecdot(votes, other) + np.float32(1e-20))
+        misfit = np.abs(one - gains[:, None] * (2 * cross - gains[:, None] * other))
+        votes = 1 / (misfit + np.float32(1e-2) * misfit.mean(axis=1, keepdims=True) + np.float32(1e-12))
+    return np.clip(qualities, 0, 1), gains

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,11 +12,11 @@ from ..geometry.groups import translation
 from ..geometry.pyramid import Grid, Layer, warp_all
 from ..geometry.warp import sample
 from ..paper.gauss_newton import Stop
-from ..running import Run, blocks
+from ..running import Run, blocks, evenly
 from .detail import Detail
 from .following import follow
 from .joint import Setting, fitted_step
-from .matching import CLEAR_GAIN, Match, Pair, better, widened
+from .matching import CLEAR_GAIN, PROBES, Match, Pair, better
 from .prepare import Pyramid
 from .subspace import Subspace
 from .verdicts import Standard
@@ -24,6 +24,9 @@ from .verdicts import Standard
 _REPEATING = 0.33  # a sidelobe's height
 _FITTED_SIDELOBE = 1.5  # a fitted turn or zoom raises it by up to this
 _LEADING_SLICES = 3  # as many as a matt surface has under any light
+
+Search = Callable[[Pyramid, Sequence[np.ndarray], Match], Match]
+"""From a frame, its hints and its best match so far, to a match that is no worse."""
 
 
 @dataclass(frozen=True)
@@ -113,47 +116,40 @@ class Placer:
 
         A frame that matches at the first try gets no more, and a later match must be clearly better.
         """
-        run = self.setting.run
-        matches = list(run(lambda index: self._first(frames[index], hints[index]), range(len(frames))))
-        doubtful = [
-            index
-            for index, match in enumerate(matches)
-            if not self._stands(frames[index], match, hints[index][-1])
-        ]
-        found = dict(
-            zip(
-                doubtful,
-                run(lambda index: self._near(frames[index], hints[index], matches[index]), doubtful),
-                strict=True,
+        run, every = self.setting.run, range(len(frames))
+        firsts = list(run(lambda at: self._first(frames[at], hints[at]), every))
+        doubtful = [at for at in every if not self._stands(frames[at], firsts[at], hints[at][-1])]
+        matches = list(firsts)
+
+        def helps(search: Search, some: Sequence[int]) -> bool:
+            before = list(matches)
+            for at, match in zip(
+                some, run(lambda at: search(frames[at], hints[at], before[at]), some), strict=True
+            ):
+                matches[at] = match
+            return any(
+                matches[at].evidence > CLEAR_GAIN * max(before[at].evidence, 0) and matches[at].holds
+                for at in some
             )
-        )
-        for mosaic in self.mosaics if self.setting.options.search and self.dof > 2 else ():
-            lost = [index for index, match in found.items() if not self._is_usual(match)]
-            pairs = [
-                replace(mosaic.pair(frames[index], hints[index][-1], self.dof), enough=self.enough)
-                for index in lost
-            ]
-            # The bar is what the frame has on this one slice, where it now lies.
-            before = [
-                pair.at(found[index].pose @ mosaic.origin) for index, pair in zip(lost, pairs, strict=True)
-            ]
-            for index, old, new in zip(lost, before, widened(pairs, before, run), strict=True):
-                if new is not old:
-                    found[index] = better(
-                        found[index], self._judged(frames[index], mosaic.in_model(new), hints[index][-1])
-                    )
 
-        def finished(index: int) -> Match:
-            match, first, hint = found[index], matches[index], hints[index][-1]
-            if not self._is_usual(match):
-                match = better(
-                    match, *(self._descended(frames[index], pose, hint) for pose in (match.pose, hint))
-                )
-            match = match if match.evidence > CLEAR_GAIN * first.evidence else first
-            return replace(match, ambiguous=self.standard.is_weak(match) and self._could_be_a_repeat(match))
-
-        for index, match in zip(doubtful, list(run(finished, doubtful)), strict=True):
-            matches[index] = match
+        for search in (self._near, self._wide, self._unoccluded):
+            unusual = sorted(
+                (at for at in doubtful if not self._is_usual(matches[at])),
+                key=lambda at: matches[at].correlation,
+            )
+            lost = [at for at in unusual if not self.standard.admits(matches[at])]
+            probes = evenly(lost, PROBES) if search == self._wide else lost
+            if helps(search, probes):
+                helps(search, [at for at in lost if at not in probes])
+            # Many frames may be unusual in what no pose mends, such as their light. The weakest tell.
+            weak = [at for at in unusual if at not in lost]
+            while helps(search, weak[:PROBES]):
+                del weak[:PROBES]
+        for at in doubtful:
+            match = matches[at] if matches[at].evidence > CLEAR_GAIN * firsts[at].evidence else firsts[at]
+            matches[at] = replace(
+                match, ambiguous=self.standard.is_weak(match) and self._could_be_a_repeat(match)
+            )
         return matches
 
     def _first(self, frame: Pyramid, hints: Sequence[np.ndarray]) -> Match:
@@ -184,6 +180,22 @@ class Placer:
                     return found
                 found = better(found, self._judged(frame, self._on(template, frame, hint), hint))
         return found
+
+    def _wide(self, frame: Pyramid, hints: Sequence[np.ndarray], found: Match) -> Match:
+        """The best of `found` and the matches with each mosaic among all turns and zooms."""
+        for mosaic in self.mosaics if self.setting.options.search and self.dof > 2 else ():
+            if self._is_usual(found):
+                break
+            pair = replace(mosaic.pair(frame, hints[-1], self.dof), enough=self.enough)
+            # The bar is what the frame has on this one slice, where it now lies.
+            if (match := pair.wide()).holds and match.evidence > CLEAR_GAIN * pair.at(
+                found.pose @ mosaic.origin
+            ).evidence:
+                found = better(found, self._judged(frame, mosaic.in_model(match), hints[-1]))
+        return found
+
+    def _unoccluded(self, frame: Pyramid, hints: Sequence[np.ndarray], found: Match) -> Match:
+        return better(found, *(self._descended(frame, pose, hints[-1]) for pose in (found.pose, hints[-1])))
 
     def _descended(self, frame: Pyramid, pose: np.ndarray, hint: np.ndarray) -> Match:
         """The match after the joint step, which sets aside the occluders that the search's steps follow."""

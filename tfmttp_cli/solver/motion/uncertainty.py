@@ -13,7 +13,7 @@ from ..impulses import median
 from ..running import evenly
 from .following import Followed
 from .joint import JointStep
-from .neighbours import Links, chained
+from .neighbours import LEAST_SHARED, Links, chained
 from .residuals import GRAIN
 
 _GIVE = 2.5  # the slices and the weights give way too, so shared motion is this much softer than the springs
@@ -36,8 +36,10 @@ def uncertainty(step: JointStep, poses: np.ndarray, dof: int) -> Uncertainty:
     """For frames that `step` has just linearised at `poses`."""
     metric, normal, coupling = _metric(step.layers, poses, step.size), step.normals(), step.coupling()
     dissent = np.swapaxes(coupling.dissent(step.cell_pulls()[..., :dof]), 1, 2)
-    own = _scatter(metric, normal, dissent, step.noise_variance)
-    whole = own + _GIVE**2 * np.maximum(_mean_square(metric, coupling.votes(dissent)) - own, 0)
+    inverse, held = _inverses(normal[:, :dof, :dof], step.unshared()[:, :dof, :dof])
+    alone, own = (_scatter(metric, normal, each, dissent, step.noise_variance) for each in (inverse, held))
+    own = np.maximum(own, alone)
+    whole = own + _GIVE**2 * np.maximum(_mean_square(metric, coupling.votes(dissent)) - alone, 0)
     share = median(np.array([_noise_share(step, index) for index in evenly(range(len(poses)), 3)]))
     left = _left_over(metric, normal, step.cell_pulls(), dof)
     own, whole = (np.sqrt(each / (1 - share) ** 2 + left) * step.grid.step for each in (own, whole))
@@ -49,16 +51,26 @@ def uncertainty(step: JointStep, poses: np.ndarray, dof: int) -> Uncertainty:
 def followed_uncertainty(found: Followed, layers: Sequence[Layer], dof: int, size: Size) -> Uncertainty:
     """For frames that were aligned to a fixed model."""
     metric, dissent = _metric(layers, found.poses, size), np.swapaxes(found.pulls[..., :dof], 1, 2)
-    square = _scatter(metric, found.normals, dissent, found.noise_variance)
+    inverse = np.linalg.inv(found.normals[:, :dof, :dof])
+    square = _scatter(metric, found.normals, inverse, dissent, found.noise_variance)
     own = np.sqrt(square + _left_over(metric, found.normals, found.pulls, dof)) * layers[0].step
     return Uncertainty(own, own)
 
 
-def _scatter(metric: np.ndarray, normal: np.ndarray, dissent: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    dof = dissent.shape[1]
-    inverse = np.linalg.inv(normal[:, :dof, :dof])
+def _inverses(normal: np.ndarray, unshared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of JᵀWJ, and of the part of it that holds the frame."""
+    root = np.linalg.cholesky(inverse := np.linalg.inv(normal))
+    lost, axes = np.linalg.eigh(np.swapaxes(root, 1, 2) @ unshared @ root)
+    axes = root @ axes
+    return inverse, axes / np.clip(1 - lost, LEAST_SHARED, 1)[:, None] @ np.swapaxes(axes, 1, 2)
+
+
+def _scatter(
+    metric: np.ndarray, normal: np.ndarray, inverse: np.ndarray, dissent: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    own = np.s_[:, : dissent.shape[1], : dissent.shape[1]]
     # A frame whose detail lies in one cell cannot disagree with itself, but it still has noise.
-    noise = GRAIN / 2 * variance * np.einsum("nab,nab->n", metric[:, :dof, :dof], inverse)
+    noise = GRAIN / 2 * variance * np.einsum("nab,nab->n", metric[own], inverse @ normal[own] @ inverse)
     return np.maximum(_mean_square(metric, inverse @ dissent), noise)
 
 

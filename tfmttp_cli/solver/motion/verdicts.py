@@ -70,12 +70,15 @@ def reason_for(match: Match) -> str:
     return AMBIGUOUS if match.ambiguous and match.holds else UNMATCHED
 
 
-def faults(matrices: np.ndarray, doubt: Uncertainty, usual: float, size: Size, step: int) -> list[str | None]:
-    """Why admitted frames fail all the same. `usual` is the batch's uncertainty, and `step` the search's."""
+def faults(
+    matrices: np.ndarray, doubt: Uncertainty, usual: tuple[float, float], size: Size, step: int
+) -> list[str | None]:
+    """Why admitted frames fail all the same. `usual` is the batch's `doubt`, and `step` the search's."""
+    own, whole = (max(_TORN_RATIO * each, _TORN_PIXELS) for each in usual)
     found = {
         UNMATCHED: foreshortening(matrices, size) > _MOST_FORESHORTENING,
         UNDETERMINED: doubt.own > _MOST_UNCERTAINTY * step,
-        TORN: doubt.whole > max(_TORN_RATIO * usual, _TORN_PIXELS),
+        TORN: (doubt.own > own) | (doubt.whole > whole),
     }
     return [next((reason for reason, has in found.items() if has[at]), None) for at in range(len(matrices))]
 

@@ -156,8 +156,10 @@ def _spread(slices: np.ndarray, rows: np.ndarray) -> np.ndarray:
 def _noise_share(values: np.ndarray, means: np.ndarray, variance: np.ndarray, sigmas: float) -> np.ndarray:
     """How much of each band's energy may be noise, by Wilson and Hilferty's quantile of χ²."""
     spread = 2 / (9 * BAND_SIZES)
-    limit = (variance.reshape(-1, 1) + np.float32(1e-9)) * (1 - spread + sigmas * np.sqrt(spread)) ** 3
-    return limit / np.maximum(np.square(values).reshape(-1, SIDE**2) @ means, limit)
+    limit = variance.reshape(-1, 1) + np.float32(1e-9)
+    energy = np.square(values).reshape(-1, SIDE**2) @ (means / (1 - spread + sigmas * np.sqrt(spread)) ** 3)
+    energy /= limit
+    return np.reciprocal(np.maximum(energy, 1, out=energy), out=energy)
 
 
 def _own_rows(coarse: np.ndarray, variance: np.ndarray, light: np.ndarray) -> np.ndarray:
