@@ -55,6 +55,17 @@ def test_hard_batches_are_aligned(name):
     assert worst(batch, result.matrices) < 0.15
 
 
+@pytest.mark.parametrize("seed", [2, 5, 15])
+def test_a_frame_whose_detail_is_nearly_all_hidden_is_right_or_failed(seed):
+    damage = {"occluders": 0.4, "noise": 0.02, "impulses": 0.05, "seed": seed}
+    picture = ndimage.gaussian_filter(data.camera(), 0.5)
+    batch = make(picture, frames=12, size=(240, 200), transform="affine", shift=8, **damage)
+    result = moves(batch.frames(), transform="affine")
+    ok = np.array([frame.status == "ok" for frame in result.frames])
+    assert ok.sum() >= 11
+    assert Scorer(result.matrices[ok], batch.matrices[ok], batch.size).pixel_errors().max() < 0.5
+
+
 @pytest.mark.parametrize("seed", [4, 9])
 def test_a_half_hidden_frame_is_not_left_in_a_wrong_pose(seed):
     damage = {"occluders": 0.4, "noise": 0.02, "impulses": 0.05, "seed": seed}

@@ -8,6 +8,7 @@ from benchmarks.gauntlet import scenes, troubles
 from benchmarks.gauntlet.batches import make_batch
 from tests.support.planted import judged
 from tfmttp_cli import align, apply
+from tfmttp_cli.solver.impulses import lone_extremes
 from tfmttp_cli.solver.padding import padding
 
 SEEDS = pytest.mark.parametrize("seed", [1, 2, 3])
@@ -28,6 +29,38 @@ def test_the_scene_is_aligned(trouble, seed):
     result, errors, _ = judged(seed, scene=scenes.flashing, count=12, noise=0.6, spoilers=[trouble])
     assert result.transform == "translation"
     assert errors.max() < 0.3
+
+
+def few_spots(random, shape, count):
+    places = random.uniform(0.25, 0.75, (14, 2)) * shape
+    return [0.6 - 0.1 * scenes.spots(shape, places, 2)] * count
+
+
+@SEEDS
+@pytest.mark.parametrize("count", [3, 12])
+def test_a_bold_field_stop_does_not_hold_a_scene_with_little_detail(count, seed):
+    keys = {"count": count, "size": (160, 150), "shift": 5, "noise": 0.3, "spoilers": [troubles.field_stop]}
+    _, errors, _ = judged(seed, scene=few_spots, **keys)
+    assert errors.max() < 0.3
+
+
+@SEEDS
+def test_a_still_dish_on_black_is_not_left_for_what_crawls_on_it(seed):
+    random = np.random.default_rng(seed)
+    larva = [scenes.spots((150, 150), np.array([[75, 50 + 4.0 * at]]), 3) for at in range(12)]
+    frames = troubles.field_stop(random, 0.6 - 0.3 * np.array(larva)) + random.normal(0, 0.01, (12, 150, 150))
+    assert np.abs(align(frames, outputs=()).matrices - np.eye(3)).max() < 0.1
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (7, 9), (400, 300)])
+def test_lone_extremes_are_those_that_comparing_every_neighbour_finds(shape):
+    plane = np.random.default_rng(0).standard_t(2, shape).astype(np.float32)
+    ring = {"footprint": np.arange(9).reshape(3, 3) != 4, "mode": "mirror"}
+    above, below = (
+        plane - ndimage.maximum_filter(plane, **ring),
+        ndimage.minimum_filter(plane, **ring) - plane,
+    )
+    assert np.array_equal(lone_extremes(plane, 0.5, 0.1), np.nonzero((above > 0.5) | (below > 0.1)))
 
 
 @SEEDS

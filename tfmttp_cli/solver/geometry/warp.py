@@ -124,23 +124,19 @@ def sample_channels(
 
 def _shifted(image: np.ndarray, shift: np.ndarray, size: Size) -> np.ndarray:
     """By Keys's six-point cubic. OpenCV's would move smooth content by 0.297 px for a shift of 0.25."""
-    kernels, anchors, kept, margins = [], [], [], []
+    kernels, kept, margins = [], [], []
     for part, side, room in zip(shift.tolist(), image.shape[1::-1], size, strict=True):
-        whole, nearest = math.floor(part), math.floor(part + 0.5)
-        kernels.append(np.array([_keys(abs(tap - part + whole)) for tap in range(-2, 4)]))
-        anchors.append(2 + nearest - whole)
-        start = min(max(nearest, 0), side - 1)
-        stop = min(max(nearest + room, start + 1), side)
-        before = min(max(start - nearest, 0), room - (stop - start))
+        kernels.append(np.array([_keys(abs(tap - part % 1)) for tap in range(-2, 4)]))
+        first, length = math.floor(part) - 2, room + 5
+        start = min(max(first, 0), side - 1)
+        stop = min(max(first + length, start + 1), side)
+        before = min(max(start - first, 0), length - (stop - start))
         kept.append(slice(start, stop))
-        margins.append((before, room - before - (stop - start)))
-    moved = cv2.sepFilter2D(
-        image, -1, kernels[0], kernels[1], anchor=anchors, borderType=cv2.BORDER_REPLICATE
-    )
+        margins.append((before, length - before - (stop - start)))
     (left, right), (top, bottom) = margins
-    return np.atleast_3d(
-        cv2.copyMakeBorder(moved[kept[1], kept[0]], top, bottom, left, right, cv2.BORDER_REPLICATE)
-    )
+    window = cv2.copyMakeBorder(image[kept[1], kept[0]], top, bottom, left, right, cv2.BORDER_REPLICATE)
+    moved = cv2.sepFilter2D(window, -1, kernels[0], kernels[1], anchor=(0, 0))
+    return np.atleast_3d(moved)[: size[1], : size[0]]
 
 
 def _keys(gap: float) -> float:

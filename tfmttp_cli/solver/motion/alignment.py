@@ -100,9 +100,8 @@ def fit_motion(
     results = [Pose.failed(guide.size, size, reasons.get(index, BLANK)) for index, guide in enumerate(guides)]
     as_they_came = np.array([results[index].matrix for index in good])
     still = judged and unmoved(matrices, as_they_came, doubt, size)
-    for at, fault in enumerate(
-        faults(matrices, doubt, (median(doubt.own), usual), size, shrink << found.search_level)
-    ):
+    reach = shrink << found.search_level
+    for at, fault in enumerate(faults(matrices, doubt, usual, size, reach, median(doubt.own))):
         if judged and fault:
             results[good[at]] = replace(results[good[at]], reason=fault)
         elif not judged or (found.members.any() and guides[good[at]].contrast):

@@ -123,9 +123,9 @@ def _agreement(frames: np.ndarray, predicted: np.ndarray, trust: np.ndarray) -> 
     Where a flat occluder hides the boldest detail, least squares finds a gain near zero. The scene's own
     edges would then be set aside as errors, and the occluder kept.
     """
-    stretches = trust[0].size // _STRETCH
+    stretches, length = max(trust[0].size // _STRETCH, 1), min(trust[0].size, _STRETCH)
     first, second = (
-        (part * trust).reshape(len(trust), -1)[:, : stretches * _STRETCH].reshape(len(trust), -1, _STRETCH)
+        (part * trust).reshape(len(trust), -1)[:, : stretches * length].reshape(len(trust), -1, length)
         for part in (frames, predicted)
     )
     cross, one, other = (
@@ -136,5 +136,5 @@ def _agreement(frames: np.ndarray, predicted: np.ndarray, trust: np.ndarray) -> 
     for _ in range(2):  # a stretch counts for more, the better it fits
         gains = np.vecdot(votes, cross) / (np.vecdot(votes, other) + np.float32(1e-20))
         misfit = np.abs(one - gains[:, None] * (2 * cross - gains[:, None] * other))
-        votes = 1 / (misfit + np.float32(1e-2) * misfit.mean(axis=1, keepdims=True) + np.float32(1e-12))
+        votes = 1 / (misfit + misfit.sum(axis=1, keepdims=True) / (100 * stretches) + np.float32(1e-12))
     return np.clip(qualities, 0, 1), gains

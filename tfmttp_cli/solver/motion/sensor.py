@@ -24,6 +24,7 @@ from .matching import Pair, widened
 _PAIRS = 8
 _MOST_PIXELS = 80_000
 _POOLING = 2.0  # pixels
+_LEAST_SCENE = 0.05  # of the frame
 _DARK = 0.2  # of the way from the darkest places to the middle of the frame
 _RIM = 19  # pixels across, with what the detail's filter spreads it over
 _BAND_LIKENESS = 0.25  # a correlation that the lines of a scene seldom keep up across a frame
@@ -187,9 +188,12 @@ def _outvoted(
     central = np.count_nonzero(rival[tuple(slice(side // 6, -(side // 6)) for side in rival.shape)])
     broad = cv2.erode(rival.view(np.uint8), np.ones((min(rival.shape) // 6,) * 2, np.uint8), borderValue=0)
     against = max(
-        0.05 * rival.size, central + (np.count_nonzero(rival) - central) / 4, np.count_nonzero(broad)
+        _LEAST_SCENE * rival.size, central + (np.count_nonzero(rival) - central) / 4, np.count_nonzero(broad)
     )
-    return fixed if for_motion > against else np.zeros_like(fixed)
+    if for_motion > against:
+        return fixed
+    # A steady scene may yet move by a pixel, which a field stop would hide. With no scene, its rim must do.
+    return stop & (np.count_nonzero(steady & ~stop) > _LEAST_SCENE * stop.size)
 
 
 def _enlarged(mask: np.ndarray, level: int, shape: tuple[int, ...]) -> np.ndarray | None:

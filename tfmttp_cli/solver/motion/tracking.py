@@ -72,7 +72,7 @@ class Tracker:
         matrices = nearest(model.to_middle @ np.linalg.inv(poses), dof or 8, size)
         doubt = followed_uncertainty(found, layers, dof, size)
         reasons = faults(
-            matrices, doubt, (model.uncertainty or np.inf,) * 2, size, model.shrink << model.search_level
+            matrices, doubt, model.uncertainty or np.inf, size, model.shrink << model.search_level
         )
         for layer, matrix, own, quality, reason in zip(
             layers, matrices, doubt.own[:, None], found.qualities.tolist(), reasons, strict=True

@@ -57,11 +57,13 @@ class Standard:
             return False
         if self.is_decisive:
             return match.evidence >= max(LEAST_EVIDENCE, self.evidence / 25)
+        if self.evidence < LEAST_EVIDENCE / 2:  # the batch is at chance, and the fit chose its luckiest poses
+            return match.evidence >= 2 * LEAST_EVIDENCE
         # Small or dim frames prove little one by one, but a batch of them cannot all be lucky.
-        together = self.evidence >= LEAST_EVIDENCE / 2
-        return match.holds or (
-            together
-            and (match.correlation >= _ALIKE * self.correlation or match.evidence >= self.evidence / 5)
+        return (
+            match.holds
+            or match.correlation >= _ALIKE * self.correlation
+            or match.evidence >= self.evidence / 5
         )
 
 
@@ -71,10 +73,10 @@ def reason_for(match: Match) -> str:
 
 
 def faults(
-    matrices: np.ndarray, doubt: Uncertainty, usual: tuple[float, float], size: Size, step: int
+    matrices: np.ndarray, doubt: Uncertainty, usual: float, size: Size, step: int, usual_own: float = np.inf
 ) -> list[str | None]:
-    """Why admitted frames fail all the same. `usual` is the batch's `doubt`, and `step` the search's."""
-    own, whole = (max(_TORN_RATIO * each, _TORN_PIXELS) for each in usual)
+    """Why admitted frames fail all the same. `usual` is the batch's uncertainty, and `step` the search's."""
+    own, whole = (max(_TORN_RATIO * each, _TORN_PIXELS) for each in (usual_own, usual))
     found = {
         UNMATCHED: foreshortening(matrices, size) > _MOST_FORESHORTENING,
         UNDETERMINED: doubt.own > _MOST_UNCERTAINTY * step,
