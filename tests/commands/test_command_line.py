@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 
@@ -82,3 +83,4 @@ def test_a_terminal_gets_progress_bars(tmp_path):
     os.close(screen)
     os.close(line)
     assert "Aligning" in shown and "% |" in shown
+    assert re.search(r"Writing .* frames/s, \S+ left", shown)

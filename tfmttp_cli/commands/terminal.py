@@ -101,14 +101,25 @@ class Terminal(Progress):
         warn(line)
 
     @contextmanager
-    def stage(self, title: str, total: int) -> Iterator[Advance]:
+    def stage(self, title: str, total: int, frames: int = 0) -> Iterator[Advance]:
         start = time.perf_counter()
         if self.bars:
             from tqdm import tqdm
 
-            layout = "{desc:12}{percentage:3.0f}% |{bar}| {elapsed}<{remaining}"
-            with tqdm(desc=title, total=total, leave=False, bar_format=layout) as bar:
-                yield bar.update
+            layout = (
+                "{desc:12}{percentage:3.0f}% |{bar}| "
+                + "{rate_noinv_fmt}, " * bool(frames)
+                + "{remaining} left"
+            )
+            with tqdm(
+                desc=title,
+                total=(steps := frames or total),
+                leave=False,
+                bar_format=layout,
+                unit=" frames",
+                smoothing=0,
+            ) as bar:
+                yield lambda amount: bar.update(min(amount * steps / total, steps - bar.n))
         else:
             yield lambda amount: None
         self.detail(f"{title}: {time.perf_counter() - start:.2f} s")

@@ -21,8 +21,9 @@ from ..files.transforms import Transforms, write_transforms
 from ..files.writing import layer_files, summary_suffix
 from ..options import Options, named_files
 from .execution.job import Job
-from .execution.memory import ARRAY_FORMATS, MB, Budget, keep_freed_memory
+from .execution.memory import MB, Budget, keep_freed_memory
 from .execution.plan import stored_bytes
+from .execution.processes import process_count, start_processes
 from .execution.progress import Progress
 from .execution.resume import finished_run, note_side_files, resumable
 from .execution.threads import SetbackError, Threads, Workers, single_threaded_libraries
@@ -64,21 +65,22 @@ def align_files(inputs: Sequence[Path], options: Options, settings: Settings, pr
         progress.detail("The run had already finished.")
         return Summary(done, batch.skipped_files)
     run = run_for(batch.frames, options, whole_model=settings.save_model is not None)
-    budget = Budget.of(settings.memory, settings.jobs or run.plan.default_jobs, len(batch.frames))
-    if options.format in ("zarr", "mp4") or any(frame.array for frame in batch.frames):
-        budget.held += ARRAY_FORMATS
-    keep, deep = False, run.plan.frames[0].slices > 1
+    arrays = options.format in ("zarr", "mp4") or any(frame.array for frame in batch.frames)
+    budget = Budget.of(settings.memory, settings.jobs or run.plan.default_jobs, len(batch.frames), arrays)
+    keep, processes, deep = False, 0, run.plan.frames[0].slices > 1
     if not settings.scheduler:
         budget.require(run.needs())
         decoded = sum(map(stored_bytes, run.plan.frames))
         # Under a set budget, nothing is spare until the canvas is known.
         foreseen = options.canvas == "input" or settings.memory is None
+        if foreseen and (run.splits or deep or len(run.plan.motion_sample()) < len(run.plan.frames)):
+            processes = process_count(run.plan.frames, run.needs(), budget)
         keep = foreseen and not deep and decoded <= _MOST_KEPT and budget.hold(decoded, run.needs())
-    if (keep or deep) and settings.memory is None and not any(map(budget.is_tight, run.needs())):
+    if roomy := not (settings.scheduler or settings.memory or any(map(budget.is_tight, run.needs()))):
         keep_freed_memory()
     progress.detail(
         f"{len(run.plan.frames)} frames, {len(run.plan.motion_sample())} of them in the sample; "
-        f"up to {budget.jobs} threads and {budget.limit // MB}MB."
+        f"up to {budget.jobs} threads, {processes + 1} processes and {budget.limit // MB}MB."
     )
 
     named = [transforms.file_of(path) for path in named_files(options).values()]
@@ -90,7 +92,7 @@ def align_files(inputs: Sequence[Path], options: Options, settings: Settings, pr
         outputs = OutputFiles(folder.stage, batch.frames)
         job = Job(run.options, run.units, FolderStore(folder.state), {} if keep else None)
         with resumable(folder, job.store, batch, options), single_threaded_libraries():
-            with _workers(settings, budget, progress, folder) as workers:
+            with _workers(settings, budget, progress, folder, processes, roomy) as workers:
                 outcome = run.perform(job, workers, None if settings.scheduler else budget, outputs.layer)
             outputs.finish(progress)
             outputs.write_averages(outcome.averages, outcome.transforms, job.read)
@@ -108,8 +110,10 @@ def align_files(inputs: Sequence[Path], options: Options, settings: Settings, pr
 
 
 def _workers(
-    settings: Settings, budget: Budget, progress: Progress, folder: OutputFolder
+    settings: Settings, budget: Budget, progress: Progress, folder: OutputFolder, processes: int, roomy: bool
 ) -> AbstractContextManager[Workers]:
+    if processes:
+        return start_processes(processes, budget, progress, roomy)
     if not settings.scheduler:
         return nullcontext(Threads(budget, progress))
     from .execution.cluster import connect

@@ -39,12 +39,12 @@ class Cluster:
     shared: Path
     """A folder that workers must see."""
 
-    def run(self, title: str, tasks: Sequence[Task], need: Need) -> None:
+    def run(self, title: str, tasks: Sequence[Task], need: Need, frames: int = 0) -> None:
         if not tasks:
             return
         futures = []
         try:
-            with self.progress.stage(title, len(tasks)) as advance:
+            with self.progress.stage(title, len(tasks), frames) as advance:
                 for task in tasks:
                     order = _Order(task, len(tasks) == 1, self.shared, __version__)
                     futures.append(self.client.submit(order, key=f"{title.lower()}-{uuid.uuid4().hex}"))

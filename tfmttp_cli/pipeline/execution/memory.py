@@ -13,7 +13,7 @@ from ...files.machine import cpu_count, memory_size
 
 MB = 10**6
 _INTERPRETER = 130 * MB  # with the libraries of pictures and video
-ARRAY_FORMATS = 170 * MB
+_ARRAY_FORMATS = 170 * MB
 """Their libraries, the frames that are read together, and the slabs in which a layer is packed."""
 _FRAME_RECORD = 3000
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -41,13 +41,18 @@ class Budget:
     held: int
     """Bytes that stay in use from the first stage to the last."""
     limit: int
+    interpreter: int
+    """What one process takes before it does anything."""
 
     @classmethod
-    def of(cls, asked: int | None, jobs: int | None, frames: int) -> Budget:
-        """By default a run takes half of the machine, and more only if it must."""
-        return cls(
-            asked, jobs or cpu_count(), _INTERPRETER + frames * _FRAME_RECORD, asked or memory_size() // 2
-        )
+    def of(cls, asked: int | None, jobs: int | None, frames: int, arrays: bool = False) -> Budget:
+        """By default a run takes half of the machine, and more only if it must.
+
+        With `arrays`, it reads or writes a format of arrays.
+        """
+        interpreter = _INTERPRETER + _ARRAY_FORMATS * arrays
+        held = interpreter + frames * _FRAME_RECORD
+        return cls(asked, jobs or cpu_count(), held, asked or memory_size() // 2, interpreter)
 
     def require(self, needs: Iterable[Need]) -> None:
         least = self.held + max(need.using(1, 1) for need in needs)

@@ -19,5 +19,6 @@ class Progress:
         pass
 
     @contextmanager
-    def stage(self, title: str, total: int) -> Iterator[Advance]:
+    def stage(self, title: str, total: int, frames: int = 0) -> Iterator[Advance]:
+        """`frames` is how many the whole stage passes through, if it goes frame by frame."""
         yield lambda amount: None

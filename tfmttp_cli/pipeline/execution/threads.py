@@ -81,7 +81,7 @@ class SetbackError(TfmttpError):
 
 
 class Workers(Protocol):
-    def run(self, title: str, tasks: Sequence[Task], need: Need) -> None: ...
+    def run(self, title: str, tasks: Sequence[Task], need: Need, frames: int = 0) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -89,10 +89,10 @@ class Threads:
     budget: Budget
     progress: Progress
 
-    def run(self, title: str, tasks: Sequence[Task], need: Need) -> None:
+    def run(self, title: str, tasks: Sequence[Task], need: Need, frames: int = 0) -> None:
         if not tasks:
             return
-        with self.progress.stage(title, len(tasks)) as advance:
+        with self.progress.stage(title, len(tasks), frames) as advance:
             Crew(self.budget.threads(need, len(tasks)), advance).perform(tasks)
         if self.budget.is_tight(need):
             release_freed_memory()

@@ -49,11 +49,10 @@ def write_layers(
     job: Job, plan: Plan, workers: Workers, target: Target, chunks: Sequence[Chunk]
 ) -> list[str]:
     """Returns the keys of the entries that hold each chunk's share of the averages."""
-    tasks = [
-        partial(_write_chunk, job, target, chunk) for chunk in chunks if chunk.key("written") not in job.store
-    ]
+    waiting = [chunk for chunk in chunks if chunk.key("written") not in job.store]
+    tasks = [partial(_write_chunk, job, target, chunk) for chunk in waiting]
     need = plan.writing(target.size, target.tiles, target.pieces)
-    workers.run("Resampling" if target.pieces else "Writing", tasks, need)
+    workers.run("Resampling" if target.pieces else "Writing", tasks, need, sum(map(len, waiting)))
     job.release()
     return [chunk.key("written") for chunk in chunks if chunk.findings[0].status == "ok"]
 

@@ -136,12 +136,11 @@ def align_others(
     found = {finding.frame: finding for finding in known}
     others = [frame for frame in plan.frames if frame not in found]
     chunks = {f"tracked-{index}": chunk for index, chunk in enumerate(plan.tracking_chunks(others))}
+    waiting = {key: chunk for key, chunk in chunks.items() if key not in job.store}
     tasks = [
-        partial(_track, job, key, {frame: hints[frame] for frame in chunk})
-        for key, chunk in chunks.items()
-        if key not in job.store
+        partial(_track, job, key, {frame: hints[frame] for frame in some}) for key, some in waiting.items()
     ]
-    workers.run("Tracking", tasks, plan.tracking())
+    workers.run("Tracking", tasks, plan.tracking(), sum(map(len, waiting.values())))
     job.release()
     for key, chunk in chunks.items():
         found.update(zip(chunk, _findings(job, key, chunk), strict=True))

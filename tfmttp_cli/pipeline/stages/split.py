@@ -77,18 +77,16 @@ def split_batch(
 
     cubes = _cubes(pieces, spans, chunks, groups, errors == "objects", saving)
     tasks = [partial(denoise_cube, job, c) for c in cubes if denoised_key(c.span, c.index) not in job.store]
-    workers.run("Denoising", tasks, plan.denoising(pieces))
+    frames = chunks[-1].stop * len(tasks) // len(cubes)  # each has a share of every frame
+    workers.run("Denoising", tasks, plan.denoising(pieces), frames)
     for chunk in chunks:
         job.store.drop(chunk.key("blocks"))
         job.store.drop(chunk.key("guides"))
 
     assembly = Assembly(pieces.blocks, sinks, errors == "objects", _most_active(activity, pieces.shrink))
-    tasks = [
-        partial(assemble_chunk, job, assembly, chunk, _meeting(chunk, spans))
-        for chunk in chunks
-        if chunk.key("assembled") not in job.store
-    ]
-    workers.run("Writing", tasks, plan.assembling(pieces))
+    waiting = [chunk for chunk in chunks if chunk.key("assembled") not in job.store]
+    tasks = [partial(assemble_chunk, job, assembly, chunk, _meeting(chunk, spans)) for chunk in waiting]
+    workers.run("Writing", tasks, plan.assembling(pieces), sum(map(len, waiting)))
     job.release()
     return Split(errors, energies, _fit(job, survey, chunks, cubes), assembly.places)
 

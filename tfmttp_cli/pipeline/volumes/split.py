@@ -115,8 +115,8 @@ class _Named:
     workers: Workers
     suffix: str
 
-    def run(self, title: str, tasks: Sequence[Task], need: Need) -> None:
-        self.workers.run(title + self.suffix, tasks, need)
+    def run(self, title: str, tasks: Sequence[Task], need: Need, frames: int = 0) -> None:
+        self.workers.run(title + self.suffix, tasks, need, frames)
 
 
 @dataclass(frozen=True)
