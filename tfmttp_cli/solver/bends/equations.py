@@ -13,8 +13,9 @@ import numpy as np
 from .basis import Basis
 
 _MOST_ITERATIONS = 40
-_TOLERANCE = 0.005  # of the first residual. Each Gauss-Newton step goes on from where the last one stopped.
-_HOLE = 0.04  # of a frame
+# Of the first residual. A Gauss-Newton step may be rough, for the next goes on from where it stopped.
+_TOLERANCE, _STEP_TOLERANCE = 0.005, 0.015
+_HOLE = 0.1  # of a frame
 _STIFF = 8.0  # a cosine on which the data outweigh the prior by this much slows conjugate gradients down
 _MOST_STIFF = 100  # cosines, which the preconditioner solves for exactly
 _MATRIX_PRIOR = 5.0  # pixels: wide enough to hold nothing but what a frame cannot tell
@@ -79,7 +80,7 @@ class Equations:
         z = np.linalg.solve(scaled @ scaled.T + np.eye(len(modes)), scaled @ whitened.T).T
         start = np.zeros((count, own + len(self._shared)), np.float32)
         start[:, :own], start[:, own:matrices] = whitened - z @ scaled, z
-        found = start + self._inverse(self._transposed(self._frames.pull) - start)
+        found = start + self._inverse(self._transposed(self._frames.pull) - start, _STEP_TOLERANCE)
         new = found[:, :own] * deviations + found[:, own:matrices] @ modes
         return (
             new.reshape(bends.shape),
@@ -100,13 +101,13 @@ class Equations:
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """For each frame, an error of its field on the cells, drawn from the posterior."""
         xx, xy, yy = np.moveaxis(self._frames.tensor, 1, 0)
-        first, second = rng.standard_normal((2, *xx.shape[1:]), np.float32)
+        first, second = rng.standard_normal((2, *xx.shape), np.float32)
         root = np.sqrt(xx) + np.float32(1e-12)
         noise = np.stack(
             [root * first, xy / root * first + np.sqrt(np.abs(yy - (xy / root) ** 2)) * second], 1
         )
         pull = self._transposed(noise)
-        return self._fields(self._inverse(pull + rng.standard_normal(pull.shape[1], np.float32)))
+        return self._fields(self._inverse(pull + rng.standard_normal(pull.shape, np.float32)))
 
     def _fields(self, unknowns: np.ndarray) -> np.ndarray:
         own = unknowns[:, : self._own].reshape(-1, *self._deviations.shape) * self._deviations
@@ -127,10 +128,10 @@ class Equations:
         result[:, self._exact] = exact
         return result
 
-    def _inverse(self, residual: np.ndarray) -> np.ndarray:
+    def _inverse(self, residual: np.ndarray, tolerance: float = _TOLERANCE) -> np.ndarray:
         solution, direction = np.zeros_like(residual), self._preconditioned(residual)
         energy = _dots(residual, direction)
-        enough = _TOLERANCE**2 * energy
+        enough = tolerance**2 * energy
         for _ in range(_MOST_ITERATIONS):
             product = direction + self._transposed(_weighted(self._frames.tensor, self._fields(direction)))
             length = energy / _dots(direction, product)

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 # The noise that a step follows shifts with every sweep, so steps get little shorter than the error. Coarse
 # steps are cheap, and only they can reach a place that is far off.
-_COARSE, _FINE = Stop(20, 0.03, spreads=0.3), Stop(20, 0.02, spreads=0.5)
+_COARSE, _FINE = Stop(20, 0.08, spreads=0.6), Stop(20, 0.02, spreads=0.3)
 _LEAST_BEND = 0.05  # guide pixels. Less than this is no better than what resampling itself leaves.
 
 
@@ -83,7 +83,7 @@ def fit_bends(
         progress(4 ** (done + 1), 4 ** len(levels))
     if prior.kind == "none":
         return None
-    model = BendModel(box, prior.resized(prior.extent), templates, dof)
+    model = BendModel(box, prior.resized(prior.extent()), templates, dof)
     bent = _bent(model, step, matrices, poses, descent.converged)
     sizes = _sizes(guides, matrices, bent.bends)
     # Bends that are no larger than their own errors would add as much wobble as they take away.

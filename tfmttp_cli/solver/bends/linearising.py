@@ -86,7 +86,6 @@ def _shown(frames: np.ndarray, first: np.ndarray, weight: np.ndarray, noise: np.
     log_odds = pooled((frames - (1 - weight / 2) * first) * first)
     log_odds *= (_PATCH**2 / GRAIN / _BLANK_ODDS / noise).astype(np.float32)[:, None, None]
     log_odds += 1
-    # It must reach 0: a sharp frame has so much information that a trace would pin a lost place.
-    shown = np.square(np.maximum(2 * pooled(weight) - 1, 0))
+    shown = np.square(np.square(pooled(weight)))
     shown *= np.clip(log_odds, 0, 1, out=log_odds)
     return shown

@@ -5,7 +5,6 @@ Both are learnt by maximising the evidence, so a batch that does not bend learns
 
 from __future__ import annotations
 
-import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,17 +50,11 @@ class Prior:
             return "none"
         return "rows" if self.power[:, 1:].sum() < self.power.sum() / 5**2 else "smooth"
 
-    @property
-    def extent(self) -> tuple[int, int]:
-        """How many cosines down and across hold all but a trace of the power."""
-        power = self.power
-        tails = (np.cumsum(power.sum(axis=axis)[::-1]) for axis in (1, 0))
-        down, across = (max(int((tail > (_LEAST_BAND / 2) ** 2).sum()), 1) for tail in tails)
+    def extent(self, trace: float = 0.0) -> tuple[int, int]:
+        """How many cosines down and across hold all but a `trace` of the bend, in pixels."""
+        tails = (np.cumsum(self.power.sum(axis=axis)[::-1]) for axis in (1, 0))
+        down, across = (max(int((tail > max(trace, _LEAST_BAND / 2) ** 2).sum()), 1) for tail in tails)
         return down, across
-
-    def reach(self, growth: float) -> tuple[int, ...]:
-        """How many cosines to look at next. Until a bend is found, it may be anywhere."""
-        return tuple(int(growth * count) + 4 if self.power.any() else sys.maxsize for count in self.extent)
 
     def resized(self, counts: tuple[int, int]) -> Prior:
         return Prior(resized(self.variances, counts), resized(self.modes, counts))

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import cv2
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..geometry.bends import unfolded
 from ..geometry.groups import scaling
@@ -24,7 +25,9 @@ from .slices import without_motion
 _TINY = np.float32(1e-10)
 # Errors are drawn until each frame has had this many cosines, for a smooth bend has few ways to be wrong.
 _DRAWN_COSINES, _MOST_DRAWS = 1000, 4
-_PROBED_GROUPS = 3
+_PLAIN = 0.2  # grid pixels
+_TRACE = 0.2  # of the usual error: waves that add up to less are not worth solving for
+_PROBED_FRAMES = 12
 _LEAST_CELLS = 1000  # as which a small frame counts, so that groups stay short enough to share out
 
 
@@ -47,14 +50,20 @@ class BendStep(JointStep):
         """Each frame's deviation, in those of the prior. Its equations are in that unit."""
         self.grid = template.subspace.grid if template else Grid.around(layers, poses)
         self.precision = template.precision if template else np.ones(self.grid.shape, np.float32)
-        # A level can find waves an octave shorter than the one before it did.
-        self._span(prior.variances.shape[1:] if template else prior.reach(2))
+        # A level can find waves an octave shorter than the one before it did. Until a bend is plain, it may
+        # lie in any wave.
+        plain = _PLAIN * self.grid.step
+        reach = 2 * np.array(prior.extent(plain / 10)) + 4 if prior.power.sum() > plain**2 else (np.inf,) * 2
+        self._span(prior.variances.shape[1:] if template else reach)
         super().__init__(layers, poses, setting, template.subspace if template else None)
         self._frames: list[Linearised] = []
+        self._spread = 0.0
 
-    def _span(self, reach: tuple[int, ...]) -> None:
+    def _span(self, reach: ArrayLike) -> None:
         """Take the cosines that the level can hold, as far as `reach`."""
-        down, across = np.minimum(self.box.counts(self.grid.step, self.setting.options.bend), reach).tolist()
+        down, across = (
+            np.minimum(self.box.counts(self.grid.step, self.setting.options.bend), reach).astype(int).tolist()
+        )
         self.basis = Basis(self.box, self.grid, (down, across))
         self.bends, self.prior = resized(self.bends, (down, across)), self.prior.resized((down, across))
         self._seen = np.empty((len(self.layers), *self.basis.cells[::-1]), np.float32)
@@ -78,8 +87,8 @@ class BendStep(JointStep):
             self.subspace, self.coefficients = without_motion(self.subspace, self.coefficients)
 
     def step(self, poses: np.ndarray, dof: int) -> Step:
-        if self.learning and self._frames:
-            self._span(self.prior.reach(1.25))
+        if self.learning and self._frames and self.prior.power.any():
+            self._span(np.array(self.prior.extent(_TRACE * self._spread)) * 5 // 4 + 4)
         self.sweep(poses)
         if self.learning:
             self.precision = precision_of(self)
@@ -110,12 +119,9 @@ class BendStep(JointStep):
         lengths, step = self._lengths(smoothed - self.bends, delta), self.grid.step
         self.bends, self._unsettled = smoothed, np.hypot(lengths, self._lengths(bends - smoothed, 0 * delta))
         # Where nothing bends, the matrices were right already.
-        spread = (
-            self._errors(0, self._seen[self._groups[0]], 1).mean() / step
-            if self.prior.power.any()
-            else np.inf
-        )
-        return Step(delta.astype(float) / step, float(self.noise_variance.mean()), spread, lengths / step)
+        self._spread = self._errors(0, 1).mean() if self.prior.power.any() else np.inf
+        objective = float(self.noise_variance.mean())
+        return Step(delta.astype(float) / step, objective, self._spread / step, lengths / step)
 
     def _lengths(self, bends: np.ndarray, delta: np.ndarray) -> np.ndarray:
         """How far these changes of bend and matrix move each frame."""
@@ -131,14 +137,15 @@ class BendStep(JointStep):
 
         It is the posterior's, and what the last step still wanted to change.
         """
-        draws = min(1 + _DRAWN_COSINES // int(np.prod(self.prior.extent)), _MOST_DRAWS)
-        groups = enumerate(self._groups)
-        each = self.setting.run(lambda pair: self._errors(pair[0], self._seen[pair[1]], draws), groups)
+        draws = min(1 + _DRAWN_COSINES // int(np.prod(self.prior.extent())), _MOST_DRAWS)
+        each = self.setting.run(lambda at: self._errors(at, draws), range(len(self._groups)))
         return np.hypot(np.concatenate(list(each)), self._unsettled)
 
-    def _errors(self, at: int, cover: np.ndarray, draws: int) -> np.ndarray:
+    def _errors(self, at: int, draws: int) -> np.ndarray:
         equations, rng = self._equations(at), np.random.default_rng(0)
-        squares = [_root_mean_square(equations.draw(rng), cover) ** 2 for _ in range(draws)]
+        squares = [
+            _root_mean_square(equations.draw(rng), self._seen[self._groups[at]]) ** 2 for _ in range(draws)
+        ]
         return np.sqrt(np.mean(squares, axis=0)) * self._solved_scales[self._groups[at]].ravel()
 
     def _equations(self, at: int) -> Equations:
@@ -148,7 +155,7 @@ class BendStep(JointStep):
         self, bends: np.ndarray, own: np.ndarray, information: np.ndarray, shares: np.ndarray
     ) -> None:
         """`shares` are each frame's Γ, were its detail spread evenly."""
-        probed = evenly(range(len(self._groups)), _PROBED_GROUPS)
+        probed = evenly(range(len(self._groups)), max(_PROBED_FRAMES // self._groups[0].stop, 1))
         probes = self.setting.run(lambda at: self._equations(at).resolved(np.random.default_rng(at)), probed)
         # The probed frames may be clearer or dimmer than the rest.
         theirs = np.concatenate([shares[self._groups[at]] for at in probed])
