@@ -30,6 +30,10 @@ class Score:
 def score_run(run_path: Path, truth_path: Path) -> Score:
     run = FinishedRun(run_path)
     truth = FinishedRun(truth_path / "truth" if (truth_path / "truth").is_dir() else truth_path)
+    if run.transforms.output_slices:
+        raise TfmttpError(
+            f"{run_path} is a run of volumes, and score is for flat frames. Use `tfmttp compare`."
+        )
     found = [record for record in run.records.values() if record.status != "skipped"]
     if len(found) < 2:
         raise TfmttpError(f"{run_path} has fewer than two frames to score. Give a run of the whole batch.")

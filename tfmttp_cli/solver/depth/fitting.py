@@ -33,10 +33,8 @@ def fit_volumes(
     while True:
         start = [VolumePose(pose, 0.0 if held else shifts[at]) for at, pose in enumerate(poses)]
         model, found = _fit(guides, start, dof, held, run)
-        fixed = (
-            dof * verdicts.refines(model.usual[0], uncertainty),
-            held or verdicts.too_alike(model.usual[1]),
-        )
+        unfixed = verdicts.unfixed(model.usual[1], [each.reason for each in found])
+        fixed = dof * verdicts.refines(model.usual[0], uncertainty), held or unfixed
         if fixed == (dof, held):
             return model, found
         dof, held = fixed

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 LEAST_SLICES = 5
 
 TOO_FEW = f"there are fewer than {LEAST_SLICES} slices"
 TOO_FAR = "the slices are too far apart"
+REPEATING = "the specimen looks the same at several depths"
 TOO_ALIKE = "the time points share too little detail in depth"
 
 UNMATCHED = "its slices do not match those of the other time points"
@@ -32,8 +35,10 @@ def too_far(same: float, following: float, beyond: float) -> str | None:
     return TOO_FAR if apart else None
 
 
-def too_alike(usual_uncertainty: float) -> str | None:
-    """With a margin, so that it does not come to failing every other volume."""
+def unfixed(usual_uncertainty: float, reasons: Sequence[str | None]) -> str | None:
+    """Why a fit has not fixed the usual volume's depth. With a margin, or every other one would fail."""
+    if 2 * reasons.count(AMBIGUOUS) > len(reasons):
+        return REPEATING
     return TOO_ALIKE if usual_uncertainty > _MOST_UNCERTAINTY[1] / 2 else None
 
 
