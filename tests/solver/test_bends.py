@@ -5,6 +5,7 @@ from scipy import ndimage
 from tests.support.bending import bent, field_errors, shown, texture
 from tfmttp_cli import align
 from tfmttp_cli.bend import Bend
+from tfmttp_cli.pipeline.stages.bends import LOST
 from tfmttp_cli.solver.bends.lines import line_offset, row_spectra
 from tfmttp_cli.solver.geometry.bends import field_of, inverse_field, landings, unfolded
 from tfmttp_cli.solver.geometry.groups import translation
@@ -59,6 +60,57 @@ def test_a_thing_that_moves_is_not_followed():
         frame[20:40, 20 + index // 2 : 40 + index // 2] = texture(9)[:20, :20]
     fields = run(frames).field
     assert np.abs(fields - fields.mean(axis=0)).max() < 0.3
+
+
+@SEEDS
+def test_things_that_crawl_all_over_a_faint_ground_are_not_followed(seed):
+    rng, (y, x) = np.random.default_rng(seed), np.indices((96, 96))
+    ground, skin = 128 + (texture(seed, 96, (1,)) - 128.0) / 4, texture(seed + 3, 240)
+    places, speeds = rng.uniform(0, 96, (9, 2)), rng.normal(0, 1.2, (9, 2))
+    frames = np.repeat(ground[None], 20, axis=0)
+    for index, frame in enumerate(frames):
+        for u, v in places + index * speeds:
+            inside = np.hypot(x - u, y - v) < 10
+            frame[inside] = ndimage.map_coordinates(skin, [y[inside] - v + 120, x[inside] - u + 120], order=1)
+    fields = run(rng.normal(frames, 1.5).astype(np.uint8), transform="translation").field
+    assert np.sqrt(np.square(fields - fields.mean(axis=0)).sum(axis=3).mean()) < 0.1
+
+
+@SEEDS
+def test_a_pulse_that_all_frames_share_is_not_taken_for_their_light(seed):
+    rng, grid = np.random.default_rng(seed), np.indices((80, 80))[::-1]
+    shape = np.sin(grid[::-1] / 16 + rng.uniform(0, 6, (2, 1, 1)))
+    sizes = 1.2 * np.sin(np.arange(16))
+    views = [grid + size * shape for size in sizes]
+    scene = texture(seed).astype(float)
+    frames = [
+        rng.normal(ndimage.map_coordinates(scene, view[::-1] + 30), 1).astype(np.uint8) for view in views
+    ]
+    result = run(frames, transform="translation")
+    points = np.array(
+        [
+            [ndimage.map_coordinates(part, field[8:-8, 8:-8, ::-1].T, order=1) for part in view]
+            for view, field in zip(views, result.field, strict=True)
+        ]
+    )
+    assert result.bend.modes >= 1 and np.sqrt(points.var(axis=0).sum(axis=0).mean()) < 0.05
+
+
+@SEEDS
+def test_large_bends_over_a_fine_texture_are_followed(seed):
+    batch = bent(seed, grains=(1,), size=(96, 96), bend=5, wavelength=130)
+    result = run(batch.frames())
+    assert result.fit.converged and field_errors(batch, result.field).max() < 0.3
+
+
+@SEEDS
+def test_a_frame_fails_if_too_much_of_its_bend_is_a_guess(seed):
+    batch = bent(seed, size=(112, 96), bend=3, wavelength=110)
+    frames = np.array(batch.frames())
+    frames[4, :, :50] = texture(seed + 3)[:96, :50]
+    result = run(frames, transform="translation")
+    assert [frame.reason for frame in result.frames] == [None] * 4 + [LOST] + [None] * 5
+    assert np.array_equal(result.field[4], np.dstack(np.indices((96, 112))[::-1]))
 
 
 def test_the_mean_bend_is_zero_or_the_references_is():

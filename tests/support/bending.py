@@ -7,15 +7,18 @@ from tfmttp_cli.synthetic.batch import Batch
 from tfmttp_cli.synthetic.recipe import Recipe
 
 
-def texture(seed=0, side=160):
+def texture(seed=0, side=160, grains=(1.5, 4)):
     rng = np.random.default_rng(seed)
-    scene = sum(ndimage.gaussian_filter(rng.normal(size=(side, side)), s) * s for s in (1.5, 4))
+    scene = sum(ndimage.gaussian_filter(rng.normal(size=(side, side)), s) * s for s in grains)
     return np.clip(128 + 30 * scene / scene.std(), 1, 254).astype(np.uint8)
 
 
-def bent(seed=0, **changes):
+def bent(seed=0, grains=(1.5, 4), **changes):
     recipe = {"frames": 10, "size": (80, 64), "transform": "translation", "shift": 2, "noise": 0.01}
-    return Batch([texture(seed)], Recipe(**recipe | {"bend": 1, "wavelength": 70, "seed": seed} | changes))
+    return Batch(
+        [texture(seed, grains=grains)],
+        Recipe(**recipe | {"bend": 1, "wavelength": 70, "seed": seed} | changes),
+    )
 
 
 def shown(batch, fields, indices=None):

@@ -6,7 +6,8 @@ import cv2
 import numpy as np
 
 from ..geometry.pyramid import tall
-from ..motion.joint import GRAIN, JointStep
+from ..motion.joint import JointStep
+from ..motion.residuals import GRAIN
 from ..running import blocks
 from .basis import Basis
 from .equations import Linearised
