@@ -103,8 +103,8 @@ def test_depth_that_cannot_be_told_stays_zero_with_its_reason(change, reason, se
 
 @seeds
 def test_a_specimen_that_repeats_in_depth_keeps_its_depths(seed):
-    series = record(replace(SMALL, shape=(21, 56, 56), layer=(10, 11), density=3e-2, flashing=0), seed)
-    layers = sum(np.roll(series.clean, step, axis=1) for step in (0, 7, 14))
+    series = record(replace(SMALL, shape=(30, 48, 48), layer=(10, 11), density=3e-2, flashing=0), seed)
+    layers = sum(np.roll(series.clean, step, axis=1) for step in range(0, 30, 6))
     result = aligned(np.random.default_rng(seed).poisson(layers / 10))
     assert (result.depth_held, failed(result)) == (verdicts.REPEATING, [])
 

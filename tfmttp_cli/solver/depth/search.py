@@ -29,7 +29,7 @@ def find_peak(volume: Placed, others: Sequence[Placed]) -> Peak:
     low, high = min(int(each.min()) for each in lags), max(int(each.max()) for each in lags)
     sums = np.zeros((4, high - low + 1))
     for other, lag in zip(others, lags, strict=True):
-        products = 4 * rows @ _rows(other).T
+        products = 4 * (rows @ _rows(other).T)  # the rows hold every fourth voxel
         pairs = (
             (volume.energies_within(other), other.present),
             (volume.present, other.energies_within(volume)),

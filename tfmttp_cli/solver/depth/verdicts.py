@@ -37,9 +37,9 @@ def too_far(same: float, following: float, beyond: float) -> str | None:
 
 def unfixed(usual_uncertainty: float, reasons: Sequence[str | None]) -> str | None:
     """Why a fit has not fixed the usual volume's depth. With a margin, or every other one would fail."""
-    if 2 * reasons.count(AMBIGUOUS) > len(reasons):
-        return REPEATING
-    return TOO_ALIKE if usual_uncertainty > _MOST_UNCERTAINTY[1] / 2 else None
+    if usual_uncertainty > _MOST_UNCERTAINTY[1] / 2:
+        return TOO_ALIKE
+    return REPEATING if 2 * reasons.count(AMBIGUOUS) > len(reasons) else None
 
 
 def refines(usual_uncertainty: float, given: float) -> bool:
