@@ -80,7 +80,7 @@ def test_things_that_crawl_all_over_a_faint_ground_are_not_followed(seed):
 def test_a_pulse_that_all_frames_share_is_not_taken_for_their_light(seed):
     rng, grid = np.random.default_rng(seed), np.indices((80, 80))[::-1]
     shape = np.sin(grid[::-1] / 16 + rng.uniform(0, 6, (2, 1, 1)))
-    sizes = 1.2 * np.sin(np.arange(16))
+    sizes = 1.2 * np.sin(np.arange(32))
     views = [grid + size * shape for size in sizes]
     scene = texture(seed).astype(float)
     frames = [

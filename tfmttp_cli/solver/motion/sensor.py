@@ -122,7 +122,7 @@ def _steady(layers: Sequence[Layer]) -> np.ndarray:
 
 
 def _field_stop(guides: Sequence[Guide], level: int, steady: np.ndarray) -> np.ndarray:
-    """A dark surround and its rim, if that is steady and leaves the middle clear. It is never the scene."""
+    """Dark corners and their rim, if that is steady and leaves the middle clear. It is never the scene."""
     views = []
     for guide in guides:
         grey = guide.grey
@@ -134,7 +134,10 @@ def _field_stop(guides: Sequence[Guide], level: int, steady: np.ndarray) -> np.n
     darkest = median(np.sort(thinned(usual))[: max(thinned(usual).size // 25, 1)])
     dark = usual < darkest + _DARK * (median(usual[middle]) - darkest)
     _, labels = cv2.connectedComponents(dark.view(np.uint8))
-    dark &= np.isin(labels, np.concatenate([labels[[0, -1]].ravel(), labels[:, [0, -1]].ravel()]))
+    corners = labels[[0, 0, -1, -1], [0, -1, 0, -1]]
+    if np.count_nonzero(corners) < 2:
+        return nothing
+    dark &= np.isin(labels, corners)
     rim, stop = (
         cv2.dilate(dark.view(np.uint8), cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (side, side))).view(bool)
         for side in (5, _RIM)
