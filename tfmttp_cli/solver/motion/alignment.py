@@ -22,6 +22,7 @@ from .prepare import Pyramid, centred, prepare
 from .refinement import Refined, middle, refine
 from .sensor import Sensor, find_sensor
 from .subspace import Subspace
+from .uncertainty import threshold_excess
 from .verdicts import BLANK, faults, unmoved
 
 if TYPE_CHECKING:
@@ -101,12 +102,15 @@ def fit_motion(
     as_they_came = np.array([results[index].matrix for index in good])
     still = judged and unmoved(matrices, as_they_came, doubt, size)
     reach = shrink << found.search_level
+    stated = doubt.whole * (
+        1 if found.evidence is None else threshold_excess(found.evidence[inside], refined.dof)
+    )
     for at, fault in enumerate(faults(matrices, doubt, usual, size, reach, median(doubt.own))):
         if judged and fault:
             results[good[at]] = replace(results[good[at]], reason=fault)
         elif not judged or (found.members.any() and guides[good[at]].contrast):
             matrix = as_they_came[at] if still else matrices[at]
-            results[good[at]] = Pose(matrix, float(refined.qualities[at]), float(doubt.whole[at]))
+            results[good[at]] = Pose(matrix, float(refined.qualities[at]), float(stated[at]))
 
     model = MotionModel(
         size=size,

@@ -16,7 +16,7 @@ from .prepare import Pyramid
 from .refinement import descend, middle, regrouped
 from .residuals import ERROR_ENERGY
 from .search import Start, find_start
-from .selection import group_within, simplest_group
+from .selection import choose_group, group_within
 from .templates import Placer, left_out_matches
 from .verdicts import AMBIGUOUS, UNMATCHED, Standard, reason_for
 
@@ -42,10 +42,12 @@ class Membership:
     """Why frames are not members."""
     fitted: JointStep | None = None
     """The step that fitted just these members on the search's level, from which refinement may go on."""
+    evidence: np.ndarray | None = None
+    """Of each frame's match with the model, if there is a model."""
 
 
 def find_members(frames: Sequence[Pyramid], given: np.ndarray, setting: Setting) -> Membership:
-    """From the start that holds most frames. One that holds all, or most beyond doubt, is the last tried."""
+    """From the start that explains most. One that holds all, or most beyond doubt, is the last tried."""
     if setting.options.transform == "none" or len(frames) < 2:
         dof = PARAMETERS.get(setting.options.transform, 2)
         return Membership(
@@ -67,7 +69,13 @@ def find_members(frames: Sequence[Pyramid], given: np.ndarray, setting: Setting)
                 or (last.standard.is_decisive and (repeats or last.members.mean() >= 0.75))
             ):
                 break
-    return max(found, key=lambda each: each.members.sum())
+
+    def worth(each: Membership) -> float:
+        """A start that takes in a stranger or a wrong pose has more members, and they all match worse."""
+        alike = (other.standard.evidence for other in found if other.search_level == each.search_level)
+        return each.members.sum() * max(each.standard.evidence, 1) / max(*alike, 1)
+
+    return max(found, key=worth)
 
 
 def _starts(
@@ -118,9 +126,9 @@ def _gather(frames: Sequence[Pyramid], start: Start, given: np.ndarray, setting:
         fitted = None  # its memory is needed for the next
         fitted, descent = descend(some, nearest(poses[inside], dof, size), level, dof, setting, rough=True)
         poses[inside] = descent.poses
-        chosen = told or simplest_group(fitted, descent.poses)
-        if chosen > dof and rounds_left:
-            dof = chosen
+        chosen, likely = (dof, dof) if told else choose_group(fitted, descent.poses)
+        if likely > dof and rounds_left:
+            dof = likely
             continue
 
         hints = _hints(poses, given, inside)
@@ -161,6 +169,10 @@ def _gather(frames: Sequence[Pyramid], start: Start, given: np.ndarray, setting:
             confirmed.clear()  # the model that confirmed them held frames in a wrong pose
     if moved or chosen < dof or not np.array_equal(np.flatnonzero(members), inside):
         fitted = None
+    if moved and level and members.sum() > 1:
+        # A newcomer has no tilt yet, which a finer level could not reach.
+        start_poses = nearest(poses[members], dof, size)
+        poses[members] = descend(_chosen(frames, members), start_poses, level, dof, setting)[1].poses
     if chosen < dof and not moved:
         poses[inside], dof = regrouped(some, poses[inside], dof, chosen, setting), chosen
     return Membership(
@@ -172,6 +184,7 @@ def _gather(frames: Sequence[Pyramid], start: Start, given: np.ndarray, setting:
         standard,
         {index: reason_for(match) for index, match in matches.items()},
         fitted,
+        np.array([matches[index].evidence for index in range(len(frames))]),
     )
 
 

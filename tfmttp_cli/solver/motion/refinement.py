@@ -17,7 +17,7 @@ from .joint import JointStep, Setting, fitted_step
 from .neighbours import Links
 from .prepare import Pyramid, centred
 from .search import misclosure
-from .selection import simplest_between_neighbours, simplest_group
+from .selection import choose_between_neighbours, choose_group
 from .subspace import Subspace
 from .uncertainty import Uncertainty, chain_uncertainty, uncertainty
 
@@ -79,9 +79,9 @@ def refine(
     else:
         step, descent = descend(frames, poses, last, dof, setting)
     for _ in range(2 if setting.options.transform == "auto" else 0):
-        if (simplest := simplest_group(step, descent.poses)) == dof:
+        if (proven := choose_group(step, descent.poses).proven) == dof:
             break
-        dof, poses = simplest, regrouped(frames, descent.poses, dof, simplest, setting)
+        dof, poses = proven, regrouped(frames, descent.poses, dof, proven, setting)
         subspaces.clear()
         del step
         step, descent = descend(frames, poses, last, dof, setting)
@@ -109,7 +109,7 @@ def _refine_chain(frames: Sequence[Pyramid], poses: np.ndarray, dof: int, settin
             history.append(float(links.noise_variance.mean()))
             before, poses = poses, links.followed(poses, dof, setting)
             if setting.options.transform == "auto" and taken == 1:
-                simplest = simplest_between_neighbours(links, before, size)
+                simplest = choose_between_neighbours(links, before, size)
                 dof, poses = simplest, regrouped(frames, poses, dof, simplest, setting)
         doubt = chain_uncertainty(links, layers, poses, dof, size)
         if best and median(doubt.own) > median(best[0].own):

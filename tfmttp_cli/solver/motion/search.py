@@ -17,6 +17,7 @@ from .matching import LEAST_EVIDENCE, Match, Pair, widened
 _PROBES = 7
 _CLEAR = 0.85  # of the best correlation between neighbours
 _LONG_LAG = 8
+_FEW = 4  # with fewer frames, the best link may itself be a wrong one
 _CLOSED = 1.5  # grid pixels within which a loop counts as closed, and from which refinement finds its way
 
 
@@ -75,7 +76,7 @@ def find_start(frames: Sequence[Detail], given: np.ndarray, dof: int, run: Run) 
     weak = [
         (i, j)
         for (i, j), each in matches.items()
-        if j == i + 1 and each.evidence < strong / 2 and not pair((i, j)).is_sure(each)
+        if j == i + 1 and (count < _FEW or (each.evidence < strong / 2 and not pair((i, j)).is_sure(each)))
     ]
     if loose := sorted({*apart([1, 2]), *weak * (dof > 2)}):
         match(loose)

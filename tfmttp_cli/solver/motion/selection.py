@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,16 @@ from .residuals import GRAIN
 
 _GROUPS = [dof for dof in PARAMETERS.values() if dof]
 _MARGIN = 3.0  # times what the cells' disagreement gives, and more for few frames
+_LIKELY = 2.0
 _NEGLIGIBLE = 0.012  # grid pixels
+
+
+class Choice(NamedTuple):
+    """The groups are given by their numbers of parameters."""
+
+    proven: int
+    likely: int
+    """Worth a try. The weights set aside what too simple a group leaves unaligned, and so hide the proof."""
 
 
 def group_within(poses: np.ndarray, size: Size, pixels: float) -> int:
@@ -26,10 +36,11 @@ def group_within(poses: np.ndarray, size: Size, pixels: float) -> int:
     )
 
 
-def simplest_group(step: JointStep, poses: np.ndarray) -> int:
-    """The parameter count for frames that `step` has just linearised at `poses`."""
+def choose_group(step: JointStep, poses: np.ndarray) -> Choice:
+    """For frames that `step` has just linearised at `poses`."""
     if step.setting.evolving:
-        return simplest_between_neighbours(Links.of(step.layers, poses, step.setting), poses, step.size)
+        dof = choose_between_neighbours(Links.of(step.layers, poses, step.setting), poses, step.size)
+        return Choice(dof, dof)
     count, coupling, pulls = len(poses), step.coupling(), step.cell_pulls()
     hessian, factor = coupling.hessian(8)
     pulls = np.concatenate([pulls.sum(axis=1, keepdims=True), coupling.dissent(pulls)], axis=1)
@@ -38,21 +49,21 @@ def simplest_group(step: JointStep, poses: np.ndarray) -> int:
     votes -= votes.mean(axis=1, keepdims=True)
     whitened = (factor.T @ votes.reshape(8 * count, -1)).reshape(votes.shape)
     stiffness = 2 / np.einsum("naa->n", coupling.own_inverse(2))
-    return _simplest(whitened, stiffness, step.noise_variance, count - 1, margin=1)
+    return _choice(whitened, stiffness, step.noise_variance, count - 1, margin=1)
 
 
-def simplest_between_neighbours(links: Links, poses: np.ndarray, size: Size) -> int:
+def choose_between_neighbours(links: Links, poses: np.ndarray, size: Size) -> int:
     votes = links.votes(8)
     wanted = votes.sum(axis=2) + np.diff(_beyond_translation(poses, size), axis=0) / links.step
     votes = np.dstack([wanted, votes - votes.mean(axis=2, keepdims=True)])
     whitened = np.swapaxes(np.swapaxes(np.linalg.cholesky(links.normals), 1, 2) @ votes, 0, 1)
     # A scene's own flow lasts for frames and spans cells, which the dissent does not show.
-    return _simplest(whitened, links.normals[:, 0, 0], links.noise_variance, len(votes), margin=2)
+    return _choice(whitened, links.normals[:, 0, 0], links.noise_variance, len(votes), margin=2).proven
 
 
-def _simplest(
+def _choice(
     whitened: np.ndarray, stiffness: np.ndarray, variance: np.ndarray, count: int, margin: float
-) -> int:
+) -> Choice:
     """`whitened` is (8, frames, 1 + cells): the parameters that all cells ask for, and each cell's dissent.
 
     Both are multiplied by the Hessian's Cholesky factor. The square of the first is then the residual that a
@@ -60,13 +71,16 @@ def _simplest(
     """
     gains = np.square(whitened) / variance[:, None]
     floor = _NEGLIGIBLE**2 * (stiffness / variance).sum()
-    chosen = _GROUPS[0]
+    proven = likely = _GROUPS[0]
     for simpler, richer in itertools.pairwise(_GROUPS):
         free = max(count, 1) * (richer - simpler)
         chance = max(gains[simpler:richer, :, 1:].sum(), free * GRAIN / 2)
-        if gains[simpler:richer, :, 0].sum() > margin * (_MARGIN + 10 / np.sqrt(free)) * chance + floor:
-            chosen = richer
-    return chosen
+        ratio = (gains[simpler:richer, :, 0].sum() - floor) / chance
+        if ratio > margin * (_MARGIN + 10 / np.sqrt(free)):
+            proven = likely = richer
+        elif ratio > _LIKELY and proven == simpler:
+            likely = richer
+    return Choice(proven, likely)
 
 
 def _beyond_translation(poses: np.ndarray, size: Size) -> np.ndarray:

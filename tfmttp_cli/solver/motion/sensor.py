@@ -102,7 +102,7 @@ def find_sensor(guides: Sequence[Guide], setting: Setting) -> Sensor:
     bands = tuple(
         axis
         for axis in bands
-        if _banded(left_over, axis) and _band_energy(left_over, axis) > _band_energy(whole, axis) / 3
+        if _banded(left_over, axis) and _band_energy(left_over, axis) > _band_energy(whole, axis) / 8
     )
     moves |= {(second, first): np.linalg.inv(pose) for (first, second), pose in moves.items()}
     return Sensor(_enlarged(_outvoted(pictures, moves, steady, stop), level, shape), bands)

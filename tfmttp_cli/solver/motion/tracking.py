@@ -17,7 +17,7 @@ from .model import MotionModel, Pose
 from .prepare import Pyramid, centred, prepare
 from .refinement import stop_on
 from .templates import Placer
-from .uncertainty import Uncertainty, followed_uncertainty
+from .uncertainty import Uncertainty, followed_uncertainty, threshold_excess
 from .verdicts import BLANK, faults, reason_for, unmoved
 
 if TYPE_CHECKING:
@@ -52,17 +52,18 @@ class Tracker:
             for guide, match in zip(guides, matches, strict=True)
         ]
         admitted = [at for at, reason in enumerate(refusals) if not (self._judged and reason)]
-        poses = np.array([matches[at].pose for at in admitted])
-        refined = dict(zip(admitted, self._refined([frames[at] for at in admitted], poses), strict=True))
+        found = self._refined([frames[at] for at in admitted], [matches[at] for at in admitted])
+        refined = dict(zip(admitted, found, strict=True))
         return [
             refined.get(at) or Pose.failed(guide.size, size, refusals[at] or BLANK)
             for at, guide in enumerate(guides)
         ]
 
-    def _refined(self, frames: Sequence[Pyramid], poses: np.ndarray) -> Iterator[Pose]:
+    def _refined(self, frames: Sequence[Pyramid], matches: Sequence[Match]) -> Iterator[Pose]:
         if not frames:
             return
         model, size, dof = self.model, self.model.size, self._dof
+        poses = np.array([match.pose for match in matches])
         for level in range(max(model.search_level - 1, 0), -1, -1):
             # Against a fixed model a step leaves about a fifth of itself, so the last need not be tiny.
             stop, layers = stop_on(level, self._setting), [frame.layers[level] for frame in frames]
@@ -74,8 +75,16 @@ class Tracker:
         reasons = faults(
             matrices, doubt, model.uncertainty or np.inf, size, model.shrink << model.search_level
         )
-        for layer, matrix, own, quality, reason in zip(
-            layers, matrices, doubt.own[:, None], found.qualities.tolist(), reasons, strict=True
+        excess = threshold_excess(np.array([match.evidence for match in matches]), dof)
+        stated = np.hypot(doubt.own, model.uncertainty) * excess
+        for layer, matrix, own, whole, quality, reason in zip(
+            layers,
+            matrices,
+            doubt.own[:, None],
+            stated.tolist(),
+            found.qualities.tolist(),
+            reasons,
+            strict=True,
         ):
             if self._judged and reason:
                 yield Pose.failed(layer.size, size, reason)
@@ -84,4 +93,4 @@ class Tracker:
                 as_it_came = np.linalg.inv(centred(layer.size, size))
                 still = unmoved(matrix[None], as_it_came[None], Uncertainty(own, own), size)
                 matrix = as_it_came if still else matrix
-            yield Pose(matrix, quality, float(np.hypot(own[0], model.uncertainty)))
+            yield Pose(matrix, quality, whole)

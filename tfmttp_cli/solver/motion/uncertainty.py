@@ -18,6 +18,7 @@ from .residuals import GRAIN
 
 _GIVE = 2.5  # the slices and the weights give way too, so shared motion is this much softer than the springs
 _LINK_GIVE = 1.5  # between two frames, only the weights do
+_THRESHOLD, _MOST_EXCESS = 20.0, 8.0  # nats for each parameter; and a factor
 # In grid pixels, what interpolation leaves on frames without noise. A turn or a zoom averages most of it out.
 _RESAMPLING, _SHIFT_RESAMPLING = 0.001, 0.006
 
@@ -55,6 +56,14 @@ def followed_uncertainty(found: Followed, layers: Sequence[Layer], dof: int, siz
     square = _scatter(metric, found.normals, inverse, dissent, found.noise_variance)
     own = np.sqrt(square + _left_over(metric, found.normals, found.pulls, dof)) * layers[0].step
     return Uncertainty(own, own)
+
+
+def threshold_excess(evidence: np.ndarray, dof: int) -> np.ndarray:
+    """How many times the linearised error is to be expected of matches with this `evidence`.
+
+    That error holds near the right peak. A weak match may sit on a flank or a sidelobe (the threshold effect).
+    """
+    return np.minimum(1 + np.square(_THRESHOLD * dof / np.maximum(evidence, 1)), _MOST_EXCESS)
 
 
 def _inverses(normal: np.ndarray, unshared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -56,7 +56,7 @@ class Standard:
         if match.ambiguous:
             return False
         if self.is_decisive:
-            return match.evidence >= max(LEAST_EVIDENCE, self.evidence / 25)
+            return match.evidence >= max(LEAST_EVIDENCE, self.evidence / 10)
         if self.evidence < LEAST_EVIDENCE / 2:  # the batch is at chance, and the fit chose its luckiest poses
             return match.evidence >= 2 * LEAST_EVIDENCE
         # Small or dim frames prove little one by one, but a batch of them cannot all be lucky.
