@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from typing import Any, TypeVar
@@ -12,12 +13,15 @@ T = TypeVar("T")
 Run = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 """A `map` that keeps the order, such as a thread pool's."""
 
-_BLOCK_PIXELS = 100_000  # a block's working arrays stay in the processor's cache
+# A block's arrays stay in the processor's last cache. On fewer pixels, a NumPy call is over before another
+# thread has woken to take the interpreter's lock.
+_BLOCK_PIXELS = 400_000
 
 
 def blocks(count: int, pixels: int) -> list[slice]:
-    """`count` frames of `pixels` each, in runs that are worth one task."""
-    length = max(1, round(_BLOCK_PIXELS / pixels))
+    """`count` frames of `pixels` each, in nearly equal runs that are worth one task."""
+    runs = math.ceil(count * pixels / _BLOCK_PIXELS)
+    length = math.ceil(count / (runs + runs % 2 * (runs > 1))) if runs else 1
     return [slice(start, min(start + length, count)) for start in range(0, count, length)]
 
 

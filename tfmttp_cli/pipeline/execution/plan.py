@@ -38,6 +38,8 @@ FIT_BYTES = 520 * MB
 """What one fit may hold: it sets the samples, and the size of a tile."""
 MOST_SAMPLE = 256
 LEAST_SAMPLE = 16
+SAMPLE_PIXELS = 2_000_000
+"""Beyond this and a segment's worth, further frames hardly improve the model, and are far cheaper to track."""
 MOST_SEGMENT, SEGMENT_OVERLAP = 64, 8
 MOST_UNITARY = 512
 CHUNK_BYTES = 32 * MB
@@ -106,7 +108,10 @@ class Plan:
 
     def motion_sample(self) -> list[Frame]:
         """The frames that are aligned jointly. The others are then aligned to their model."""
-        return evenly(self.frames, self._sample_count(guide_bytes(self.size, self.shrink)))
+        count = self._sample_count(guide_bytes(self.size, self.shrink))
+        if self.options.method == "tfm-ttp" and self.options.joint_step and not self._all_in_sample:
+            count = min(count, max(SAMPLE_PIXELS // math.prod(self.size), MOST_SEGMENT))
+        return evenly(self.frames, count)
 
     def motion_segments(self) -> list[range]:
         """Overlapping runs of frames, for a long batch whose sample does not resemble it."""

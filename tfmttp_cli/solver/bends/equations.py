@@ -102,7 +102,7 @@ class Equations:
         """For each frame, an error of its field on the cells, drawn from the posterior."""
         xx, xy, yy = np.moveaxis(self._frames.tensor, 1, 0)
         first, second = rng.standard_normal((2, *xx.shape), np.float32)
-        root = np.sqrt(xx) + np.float32(1e-12)
+        root = np.sqrt(np.abs(xx)) + np.float32(1e-12)
         noise = np.stack(
             [root * first, xy / root * first + np.sqrt(np.abs(yy - (xy / root) ** 2)) * second], 1
         )

@@ -14,7 +14,7 @@ from .residuals import GRAIN
 
 _GROUPS = [dof for dof in PARAMETERS.values() if dof]
 _MARGIN = 3.0  # times what the cells' disagreement gives, and more for few frames
-_LIKELY = 2.0
+_LIKELY = 4.0  # as much as a hundred frames need for proof
 _NEGLIGIBLE = 0.012  # grid pixels
 
 
