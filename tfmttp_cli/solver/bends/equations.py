@@ -6,6 +6,7 @@ z and the change of its matrix, in that order.
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,7 @@ from .basis import Basis
 
 _MOST_ITERATIONS = 40
 # Of the first residual. A Gauss-Newton step may be rough, for the next goes on from where it stopped.
-_TOLERANCE, _STEP_TOLERANCE = 0.005, 0.015
+_TOLERANCE, _STEP_TOLERANCE = 0.005, 0.03
 _HOLE = 0.1  # of a frame
 _STIFF = 8.0  # a cosine on which the data outweigh the prior by this much slows conjugate gradients down
 _MOST_STIFF = 100  # cosines, which the preconditioner solves for exactly
@@ -31,6 +32,9 @@ class Linearised:
     """(n, 2, cells down, cells across)."""
     cover: np.ndarray
     """(n, cells down, cells across): how much of each cell the frame shows, errors aside."""
+
+    def first(self, count: int | None) -> Linearised:
+        return Linearised(self.tensor[:count], self.pull[:count], self.cover[:count])
 
     def information(self, basis: Basis) -> np.ndarray:
         """The diagonal of JᵀWJ, (n, 2, down, across)."""
@@ -59,6 +63,13 @@ class Equations:
             for members in (np.flatnonzero(~holed), *np.argwhere(holed))
             if len(members)
         ]
+
+    def first(self, count: int) -> Equations:
+        """Those of the first frames alone."""
+        some = copy(self)
+        some._frames, some._diagonal = self._frames.first(count), self._diagonal[:count]
+        some._blocks = [(members[members < count], block) for members, block in self._blocks]
+        return some
 
     def _inverse_block(self, tensor: np.ndarray, shared: np.ndarray, down: int, across: int) -> np.ndarray:
         """Of the equations for the first cosines, the modes and the matrix."""
@@ -107,7 +118,9 @@ class Equations:
             [root * first, xy / root * first + np.sqrt(np.abs(yy - (xy / root) ** 2)) * second], 1
         )
         pull = self._transposed(noise)
-        return self._fields(self._inverse(pull + rng.standard_normal(pull.shape, np.float32)))
+        return self._fields(
+            self._inverse(pull + rng.standard_normal(pull.shape, np.float32), _STEP_TOLERANCE)
+        )
 
     def _fields(self, unknowns: np.ndarray) -> np.ndarray:
         own = unknowns[:, : self._own].reshape(-1, *self._deviations.shape) * self._deviations

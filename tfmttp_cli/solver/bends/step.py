@@ -27,7 +27,8 @@ _TINY = np.float32(1e-10)
 _DRAWN_COSINES, _MOST_DRAWS = 1000, 4
 _PLAIN = 0.2  # grid pixels
 _TRACE = 0.2  # of the usual error: waves that add up to less are not worth solving for
-_PROBED_FRAMES = 12
+_PROBED_FRAMES, _PROBED_GROUPS = 12, 2
+_SPREAD_FRAMES = 4
 _LEAST_CELLS = 1000  # as which a small frame counts, so that groups stay short enough to share out
 
 
@@ -102,7 +103,8 @@ class BendStep(JointStep):
         self._variances = self.prior.awake(information) if self.learning else self.prior.variances + _TINY
         scales = self._solved_scales = self.scales[:, None, None, None]
         start = self.bends / scales
-        solved = run(lambda at: self._equations(at).solve(start[self._groups[at]]), range(len(self._groups)))
+        equations = list(run(self._equations, self._frames))
+        solved = run(lambda at: equations[at].solve(start[self._groups[at]]), range(len(self._groups)))
         bends, own, delta = map(np.concatenate, zip(*solved, strict=True))
         bends, delta = bends * scales, delta * scales[:, 0, 0]
         shares = 1 - 1 / (1 + self._variances * each)
@@ -111,7 +113,7 @@ class BendStep(JointStep):
             bends -= bends.mean(axis=0)
             delta -= delta.mean(axis=0)
             self.scales /= np.sqrt(np.square(self.scales).mean())
-            self._learn_prior(bends / scales, own - own.mean(axis=0), information, shares)
+            self._learn_prior(equations, bends / scales, own - own.mean(axis=0), information, shares)
             self._variances = self.prior.variances + _TINY
         else:  # `shares` overstate Γ, and without the batch's mean nothing would stop the scales shrinking
             self.scales = np.maximum(self.scales, 1)
@@ -119,7 +121,7 @@ class BendStep(JointStep):
         lengths, step = self._lengths(smoothed - self.bends, delta), self.grid.step
         self.bends, self._unsettled = smoothed, np.hypot(lengths, self._lengths(bends - smoothed, 0 * delta))
         # Where nothing bends, the matrices were right already.
-        self._spread = self._errors(0, 1).mean() if self.prior.power.any() else np.inf
+        self._spread = self._errors(0, 1, _SPREAD_FRAMES).mean() if self.prior.power.any() else np.inf
         objective = float(self.noise_variance.mean())
         return Step(delta.astype(float) / step, objective, self._spread / step, lengths / step)
 
@@ -141,24 +143,32 @@ class BendStep(JointStep):
         each = self.setting.run(lambda at: self._errors(at, draws), range(len(self._groups)))
         return np.hypot(np.concatenate(list(each)), self._unsettled)
 
-    def _errors(self, at: int, draws: int) -> np.ndarray:
-        equations, rng = self._equations(at), np.random.default_rng(0)
-        squares = [
-            _root_mean_square(equations.draw(rng), self._seen[self._groups[at]]) ** 2 for _ in range(draws)
-        ]
-        return np.sqrt(np.mean(squares, axis=0)) * self._solved_scales[self._groups[at]].ravel()
+    def _errors(self, at: int, draws: int, most: int | None = None) -> np.ndarray:
+        """Of a group's frames, or of its first few."""
+        group, rng = self._groups[at], np.random.default_rng(0)
+        equations, seen = self._equations(self._frames[at].first(most)), self._seen[group][:most]
+        squares = [_root_mean_square(equations.draw(rng), seen) ** 2 for _ in range(draws)]
+        return np.sqrt(np.mean(squares, axis=0)) * self._solved_scales[group][:most].ravel()
 
-    def _equations(self, at: int) -> Equations:
-        return Equations(self._frames[at], self.basis, self._variances, self.prior.modes, self._flows)
+    def _equations(self, frames: Linearised) -> Equations:
+        return Equations(frames, self.basis, self._variances, self.prior.modes, self._flows)
 
     def _learn_prior(
-        self, bends: np.ndarray, own: np.ndarray, information: np.ndarray, shares: np.ndarray
+        self,
+        equations: Sequence[Equations],
+        bends: np.ndarray,
+        own: np.ndarray,
+        information: np.ndarray,
+        shares: np.ndarray,
     ) -> None:
         """`shares` are each frame's Γ, were its detail spread evenly."""
-        probed = evenly(range(len(self._groups)), max(_PROBED_FRAMES // self._groups[0].stop, 1))
-        probes = self.setting.run(lambda at: self._equations(at).resolved(np.random.default_rng(at)), probed)
+        probed = evenly(range(len(self._groups)), _PROBED_GROUPS)
+        most = _PROBED_FRAMES // len(probed)
+        probes = self.setting.run(
+            lambda at: equations[at].first(most).resolved(np.random.default_rng(at)), probed
+        )
         # The probed frames may be clearer or dimmer than the rest.
-        theirs = np.concatenate([shares[self._groups[at]] for at in probed])
+        theirs = np.concatenate([shares[self._groups[at]][:most] for at in probed])
         resolved, squared = (
             np.concatenate(part).mean(axis=0)
             * (shares**power).mean(axis=0)
