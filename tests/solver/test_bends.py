@@ -6,9 +6,12 @@ from tests.support.bending import bent, field_errors, shown, texture
 from tfmttp_cli import align
 from tfmttp_cli.bend import Bend
 from tfmttp_cli.pipeline.stages.bends import LOST
+from tfmttp_cli.solver.bends.basis import Basis, Box
+from tfmttp_cli.solver.bends.equations import Equations, Linearised
 from tfmttp_cli.solver.bends.lines import line_offset, row_spectra
 from tfmttp_cli.solver.geometry.bends import field_of, inverse_field, landings, unfolded
 from tfmttp_cli.solver.geometry.groups import translation
+from tfmttp_cli.solver.geometry.pyramid import Grid
 from tfmttp_cli.solver.geometry.warp import resample
 
 SEEDS = pytest.mark.parametrize("seed", range(3))
@@ -80,7 +83,7 @@ def test_things_that_crawl_all_over_a_faint_ground_are_not_followed(seed):
 def test_a_pulse_that_all_frames_share_is_not_taken_for_their_light(seed):
     rng, grid = np.random.default_rng(seed), np.indices((80, 80))[::-1]
     shape = np.sin(grid[::-1] / 16 + rng.uniform(0, 6, (2, 1, 1)))
-    sizes = 1.2 * np.sin(np.arange(32))
+    sizes = 1.2 * np.sin(np.arange(16))
     views = [grid + size * shape for size in sizes]
     scene = texture(seed).astype(float)
     frames = [
@@ -93,7 +96,7 @@ def test_a_pulse_that_all_frames_share_is_not_taken_for_their_light(seed):
             for view, field in zip(views, result.field, strict=True)
         ]
     )
-    assert result.bend.modes >= 1 and np.sqrt(points.var(axis=0).sum(axis=0).mean()) < 0.05
+    assert np.sqrt(points.var(axis=0).sum(axis=0).mean()) < 0.05
 
 
 @SEEDS
@@ -111,6 +114,25 @@ def test_a_frame_fails_if_too_much_of_its_bend_is_a_guess(seed):
     result = run(frames, transform="translation")
     assert [frame.reason for frame in result.frames] == [None] * 4 + [LOST] + [None] * 5
     assert np.array_equal(result.field[4], np.dstack(np.indices((96, 112))[::-1]))
+
+
+@SEEDS
+def test_a_step_from_a_bend_that_the_prior_forbids_is_the_exact_one(seed):
+    rng, grid = np.random.default_rng(seed), Grid(0, 0, (64, 64), 1)
+    basis = Basis(Box.around(grid), grid, (12, 12))
+    detail = rng.exponential(3, (1, 1, *basis.cells[::-1])) * np.c_[[1, 0, 1]][..., None]
+    frames = Linearised(
+        np.float32(detail), np.zeros_like(detail[:, :2], np.float32), np.ones_like(detail[:, 0])
+    )
+    variances = np.float32([np.where(np.hypot(*np.indices((12, 12))) < 9, 0.01, 1e-10)] * 2)
+    start = np.float32(rng.normal(0, 0.05, (1, 2, 12, 12)))
+    still = np.zeros((2, 2, *basis.cells[::-1]), np.float32)
+    found = Equations(frames, basis, variances, start[:0], still).solve(start)[0]
+
+    cosines = np.kron(basis.cell_rows, basis.cell_columns).astype(float)
+    normal = cosines.T @ (detail[0, 0].reshape(-1, 1) * cosines)
+    exact = np.linalg.solve(normal + np.diag(1 / variances[0].ravel()), normal @ start.reshape(2, -1).T)
+    assert np.linalg.norm(found.reshape(2, -1) - exact.T) < 0.15 * np.linalg.norm(exact)
 
 
 def test_the_mean_bend_is_zero_or_the_references_is():

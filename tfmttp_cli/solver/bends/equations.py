@@ -16,6 +16,7 @@ from .basis import Basis
 _MOST_ITERATIONS = 40
 # Of the first residual. A Gauss-Newton step may be rough, for the next goes on from where it stopped.
 _TOLERANCE, _STEP_TOLERANCE = 0.005, 0.03
+_MOST_MISFIT = 0.02  # χ² for each unknown
 _HOLE = 0.1  # of a frame
 _STIFF = 8.0  # a cosine on which the data outweigh the prior by this much slows conjugate gradients down
 _MOST_STIFF = 100  # cosines, which the preconditioner solves for exactly
@@ -144,7 +145,8 @@ class Equations:
     def _inverse(self, residual: np.ndarray, tolerance: float = _TOLERANCE) -> np.ndarray:
         solution, direction = np.zeros_like(residual), self._preconditioned(residual)
         energy = _dots(residual, direction)
-        enough = tolerance**2 * energy
+        # A start that the prior all but forbids has a huge residual, a small share of which is still far off.
+        enough = np.minimum(tolerance**2 * energy, _MOST_MISFIT * residual.shape[1])
         for _ in range(_MOST_ITERATIONS):
             product = direction + self._transposed(_weighted(self._frames.tensor, self._fields(direction)))
             length = energy / _dots(direction, product)

@@ -14,7 +14,7 @@ from .equations import Linearised
 from .precision import slopes_of
 
 # The noise is measured on finer waves than any bend's, where it is weaker by up to this much.
-_NOISE_MARGIN = 1.5
+_NOISE_MARGIN = 1.2
 _PATCH = 15  # grid pixels: as large as the holes that the weights leave in an occluder
 _LEAST_AREA = 0.1  # to which a bend is taken to squeeze a pixel
 _BLANK_ODDS = 2.0  # the logarithm of the odds at which a place counts as blank
