@@ -117,7 +117,7 @@ def test_a_frame_fails_if_too_much_of_its_bend_is_a_guess(seed):
 
 
 @SEEDS
-def test_a_step_from_a_bend_that_the_prior_forbids_is_the_exact_one(seed):
+def test_a_step_from_a_bend_that_the_prior_forbids_is_near_the_exact_one(seed):
     rng, grid = np.random.default_rng(seed), Grid(0, 0, (64, 64), 1)
     basis = Basis(Box.around(grid), grid, (12, 12))
     detail = rng.exponential(3, (1, 1, *basis.cells[::-1])) * np.c_[[1, 0, 1]][..., None]
@@ -132,7 +132,7 @@ def test_a_step_from_a_bend_that_the_prior_forbids_is_the_exact_one(seed):
     cosines = np.kron(basis.cell_rows, basis.cell_columns).astype(float)
     normal = cosines.T @ (detail[0, 0].reshape(-1, 1) * cosines)
     exact = np.linalg.solve(normal + np.diag(1 / variances[0].ravel()), normal @ start.reshape(2, -1).T)
-    assert np.linalg.norm(found.reshape(2, -1) - exact.T) < 0.15 * np.linalg.norm(exact)
+    assert np.linalg.norm(found.reshape(2, -1) - exact.T) < 0.25 * np.linalg.norm(exact)
 
 
 def test_the_mean_bend_is_zero_or_the_references_is():

@@ -29,9 +29,8 @@ from .execution.resume import finished_run, note_side_files, resumable
 from .execution.threads import SetbackError, Threads, Workers, single_threaded_libraries
 from .losses import warn_of_losses
 from .outputs import OutputFiles
-from .run import Outcome, Run
+from .run import Outcome, Run, run_for
 from .saved import save_model
-from .volumes.run import run_for
 
 REPORT = "report.html"
 _MOST_KEPT = 512 * MB

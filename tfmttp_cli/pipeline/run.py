@@ -58,6 +58,14 @@ def on_canvas(finding: Finding, canvas: Canvas) -> Finding:
     return replace(finding, matrix=canvas.place(finding.matrix), bend=bend)
 
 
+def run_for(frames: Sequence[Frame], options: Options, whole_model: bool = False) -> Run:
+    if any(frame.slices > 1 for frame in frames):
+        from .volumes.run import VolumeRun
+
+        return VolumeRun(frames, options, whole_model)
+    return Run(frames, options, whole_model)
+
+
 class Run:
     """Making one checks all that can be checked without decoding a frame."""
 

@@ -69,7 +69,8 @@ class Budget:
 
     def hold(self, extra: int, needs: Iterable[Need]) -> bool:
         """Sets `extra` bytes aside for the whole run, if that costs no stage a thread."""
-        fits = self.held + extra + max(need.using(self.jobs, self.jobs) for need in needs) <= self.limit
+        room = self.limit - self.held - extra
+        fits = all(need.using(self.threads(need, self.jobs), self.jobs) <= room for need in needs)
         self.held += extra * fits
         return fits
 

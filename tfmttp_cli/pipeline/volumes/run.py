@@ -26,10 +26,6 @@ from .split import finish_slabs
 _REACH = 0.5 - 1e-3  # slices beyond the outer ones that still count as real
 
 
-def run_for(frames: Sequence[Frame], options: Options, whole_model: bool = False) -> Run:
-    return (VolumeRun if any(frame.slices > 1 for frame in frames) else Run)(frames, options, whole_model)
-
-
 class VolumeRun(Run):
     def __init__(self, frames: Sequence[Frame], options: Options, whole_model: bool = False) -> None:
         _check_options(next(frame for frame in frames if frame.slices > 1), options, whole_model)
