@@ -201,7 +201,7 @@ def cast(values: np.ndarray, dtype: str) -> np.ndarray:
     result = np.empty(values.shape, dtype)
     whole = result.dtype.kind != "f"
     bounds = np.iinfo(dtype) if whole else np.finfo(dtype)
-    work = np.float32 if values.dtype == np.float32 and result.itemsize <= 2 else np.float64
+    work = np.float32 if values.dtype in (np.float32, np.int16) and result.itemsize <= 2 else np.float64
     low, high = float(bounds.min), float(bounds.max)
     if high > bounds.max:  # the largest 64-bit integer rounds up as a float
         high = np.nextafter(high, 0)

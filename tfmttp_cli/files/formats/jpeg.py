@@ -50,6 +50,11 @@ def probe(path: Path, file: BinaryIO, survey: Survey) -> list[Frame]:
     return [Frame(path, "jpeg", size, min(components, 3), "uint8" if bits <= 8 else "uint16", notes=notes)]
 
 
+def describe(frame: Frame) -> Metadata:
+    with frame.path.open("rb") as file:
+        return _metadata(_segments(file))
+
+
 def decode(frame: Frame) -> tuple[np.ndarray, Metadata]:
     with frame.path.open("rb") as file:
         segments = _segments(file)

@@ -258,7 +258,8 @@ class Plan:
 
     def writing(self, size: Size, tiles: Sequence[Tile], pieces: Pieces | None = None) -> Need:
         """With `tiles`, the frames are split as they go. With `pieces`, they are kept to be split later."""
-        thread = self._decoding + resampling_bytes(self.frames, size)
+        # Of what decoding takes, the frame stays, and as much again is made when it is rounded.
+        thread = 2 * self._decoding // 3 + resampling_bytes(self.frames, size)
         if self.options.bend != "none" or "field" in self.options.outputs:
             thread += field_bytes(self._largest, size, self.channels)
         averaged = {"mean", "median"} & set(self.options.outputs)
@@ -267,7 +268,7 @@ class Plan:
             halo = pieces.stretches[-1].stop / math.prod(size)
             task += int((3 + halo) * self._chunk_bytes(size))
             # Impulses are sought, one channel at a time, once the resampling is over.
-            thread = max(thread, 2 * self._decoding + 32 * max(math.prod(self._largest), math.prod(size)))
+            thread = max(thread, 4 * self._decoding // 3 + 32 * max(math.prod(self._largest), math.prod(size)))
         if not tiles:
             return Need(task=task, thread=thread)
         model, splitting = (
@@ -312,7 +313,7 @@ class Plan:
         )
 
     def assembling(self, pieces: Pieces) -> Need:
-        thread = self._decoding + 4 * self._floats(pieces.size)
+        thread = self._decoding + (2 if self._stored_value == 1 else 4) * self._floats(pieces.size)
         return Need(shared=self._survey_bytes(pieces), task=3 * self._chunk_bytes(pieces.size), thread=thread)
 
     def averaging(self, size: Size) -> Need:
@@ -341,6 +342,7 @@ def resampling_bytes(frames: Sequence[Frame], size: Size) -> int:
         dtype = np.dtype(frame.dtype)
         value = np.result_type(dtype, np.float32).itemsize * (frame.channels + frame.alpha)
         copies = 7 if frame.alpha or dtype.kind == "f" or dtype.itemsize > 2 else 1  # holes are filled first
-        return (copies * value + 2) * math.prod(frame.size) + (3 * value + 2) * math.prod(size)
+        made = 3 if copies > 1 else 2
+        return (copies * value + 2) * math.prod(frame.size) + (made * value + 2) * math.prod(size)
 
     return max(map(one, frames))

@@ -82,10 +82,11 @@ def _denoised(
 
 
 def _difference(first: np.ndarray, second: np.ndarray, where: np.ndarray) -> np.ndarray:
-    """As float32, and zero elsewhere."""
-    result = np.zeros(first.shape, np.float32)
+    """Signed, and zero elsewhere."""
+    dtype, depth = (np.int16, cv2.CV_16S) if first.itemsize == 1 else (np.float32, cv2.CV_32F)
+    result = np.zeros(first.shape, dtype)
     if where.any():
-        cv2.subtract(first, second, result, where.view(np.uint8), cv2.CV_32F)
+        cv2.subtract(first, second, result, where.view(np.uint8), depth)
     return result
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -55,7 +56,7 @@ class Block(Region):
         pairs = zip(self._places, shape, strict=True)
         return [_interpolation(places, shrink, length) for places, length in pairs]
 
-    @property
+    @cached_property
     def _places(self) -> list[np.ndarray]:
         """The output's row for each row of the cube, and its column for each column."""
         return [
