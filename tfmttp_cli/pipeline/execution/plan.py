@@ -39,7 +39,7 @@ FIT_BYTES = 520 * MB
 MOST_SAMPLE = 256
 LEAST_SAMPLE = 16
 SAMPLE_PIXELS = 2_000_000
-"""Beyond this and a segment's worth, further frames hardly improve the model, and are far cheaper to track."""
+"""Beyond this and a segment's worth, more frames hardly improve the model, and are cheaper to track."""
 MOST_SEGMENT, SEGMENT_OVERLAP = 64, 8
 MOST_UNITARY = 512
 CHUNK_BYTES = 32 * MB
@@ -268,7 +268,9 @@ class Plan:
             halo = pieces.stretches[-1].stop / math.prod(size)
             task += int((3 + halo) * self._chunk_bytes(size))
             # Impulses are sought, one channel at a time, once the resampling is over.
-            thread = max(thread, 4 * self._decoding // 3 + 32 * max(math.prod(self._largest), math.prod(size)))
+            thread = max(
+                thread, 4 * self._decoding // 3 + 32 * max(math.prod(self._largest), math.prod(size))
+            )
         if not tiles:
             return Need(task=task, thread=thread)
         model, splitting = (

@@ -105,7 +105,9 @@ def fit_motion(
     stated = doubt.whole * (
         1 if found.evidence is None else threshold_excess(found.evidence[inside], refined.dof)
     )
-    for at, fault in enumerate(faults(matrices, doubt, usual, size, reach, median(doubt.own))):
+    for at, fault in enumerate(
+        faults(matrices, replace(doubt, whole=stated), median(stated), size, reach, median(doubt.own))
+    ):
         if judged and fault:
             results[good[at]] = replace(results[good[at]], reason=fault)
         elif not judged or (found.members.any() and guides[good[at]].contrast):

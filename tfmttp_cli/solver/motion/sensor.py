@@ -18,6 +18,7 @@ from ..guides import Guide
 from ..impulses import median, thinned
 from ..running import evenly
 from .detail import Detail
+from .interference import band_energy, banded, levelled
 from .joint import Setting
 from .matching import Pair, widened
 
@@ -27,7 +28,8 @@ _POOLING = 2.0  # pixels
 _LEAST_SCENE = 0.05  # of the frame
 _DARK = 0.2  # of the way from the darkest places to the middle of the frame
 _RIM = 19  # pixels across, with what the detail's filter spreads it over
-_BAND_LIKENESS = 0.25  # a correlation that the lines of a scene seldom keep up across a frame
+_CAPTION_FRAMES = 8  # a pixel's noise all but never vanishes in so many
+_QUIET = 0.2  # of the usual pixel's range
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Sensor:
         if self.fixed is not None and self.fixed.shape == grey.shape:
             trust = ~self.fixed * (np.float32(1) if trust is None else trust)
         for axis in self.bands:
-            grey = _levelled(grey, trust) if axis else _levelled(grey.T, None if trust is None else trust.T).T
+            grey = levelled(grey, trust) if axis else levelled(grey.T, None if trust is None else trust.T).T
         if trust is not guide.trust or (self.bands and trust is not None):
             assert trust is not None
             grey = fill_holes(np.ascontiguousarray(grey), trust > 0.1)
@@ -73,14 +75,16 @@ def find_sensor(guides: Sequence[Guide], setting: Setting) -> Sensor:
 
     raw = pictures_of(Sensor())
     bands = tuple(
-        axis for axis in (0, 1) if _banded([(each.image, each.trust) for each in raw.values()], axis)
+        axis for axis in (0, 1) if banded([(each.image, each.trust) for each in raw.values()], axis)
     )
     pictures = pictures_of(Sensor(bands=bands)) if bands else raw
     steady = _steady(list(pictures.values()))
     if not (bands or steady.any()):
         return Sensor()
 
-    stop = _field_stop([guides[index] for index in chosen], level, steady)
+    captions = _captions(guides, level, steady)
+    rim, surround = _dark_corners([guides[index] for index in chosen], level)
+    stop = captions | (surround & (2 * np.count_nonzero(steady & rim) > np.count_nonzero(rim)))
     steady |= stop
     size, shape = guides[0].size, guides[0].grey.shape
     levels = level_count(size, guides[0].shrink)
@@ -102,10 +106,11 @@ def find_sensor(guides: Sequence[Guide], setting: Setting) -> Sensor:
     bands = tuple(
         axis
         for axis in bands
-        if _banded(left_over, axis) and _band_energy(left_over, axis) > _band_energy(whole, axis) / 8
+        if banded(left_over, axis) and band_energy(left_over, axis) > band_energy(whole, axis) / 8
     )
     moves |= {(second, first): np.linalg.inv(pose) for (first, second), pose in moves.items()}
-    return Sensor(_enlarged(_outvoted(pictures, moves, steady, stop), level, shape), bands)
+    fixed = captions | _outvoted(pictures, moves, steady, stop, rim, surround)
+    return Sensor(_enlarged(fixed, level, shape), bands)
 
 
 def _pooled(image: np.ndarray) -> np.ndarray:
@@ -121,29 +126,48 @@ def _steady(layers: Sequence[Layer]) -> np.ndarray:
     return disagreement < min(median(thinned(disagreement)), 1) / 2
 
 
-def _field_stop(guides: Sequence[Guide], level: int, steady: np.ndarray) -> np.ndarray:
-    """Dark corners and their rim, if that is steady and leaves the middle clear. It is never the scene."""
+def _captions(guides: Sequence[Guide], level: int, steady: np.ndarray) -> np.ndarray:
+    """Small steady patches near the edge that hold pixels with no noise, and so came through no lens."""
+    found = np.zeros_like(steady)
+    if len(guides) < _CAPTION_FRAMES:
+        return found
+    some = evenly(guides, _CAPTION_FRAMES)
+    ranges = np.ptp(
+        [each.grey * np.float32(each.contrast) + np.float32(each.offset) for each in some], axis=0
+    )
+    rows, columns = np.nonzero(ranges < _QUIET * median(thinned(ranges)))
+    count, labels = cv2.connectedComponents(steady.view(np.uint8))
+    middle = labels[tuple(slice(side // 4, -(side // 4)) for side in labels.shape)]
+    areas, central, quiet = (
+        np.bincount(each.ravel(), minlength=count)
+        for each in (labels, middle, labels[rows >> level, columns >> level])
+    )
+    burnt_in = (quiet > 4 + areas * 4**level / 200) & (central < areas / 10) & (np.arange(count) > 0)
+    return burnt_in[labels] if areas[burnt_in].sum() < labels.size / 3 else found
+
+
+def _dark_corners(guides: Sequence[Guide], level: int) -> tuple[np.ndarray, np.ndarray]:
+    """What may be a field stop, since it leaves the middle clear: its rim, and all that it touches."""
     views = []
     for guide in guides:
         grey = guide.grey
         for _ in range(level):
             grey = cv2.pyrDown(grey)
         views.append(cv2.blur(grey, (3, 3)))
-    usual, nothing = middle_of(np.array(views)), np.zeros_like(steady)
+    usual = middle_of(np.array(views))
     middle = tuple(slice(side // 4, -(side // 4)) for side in usual.shape)
     darkest = median(np.sort(thinned(usual))[: max(thinned(usual).size // 25, 1)])
     dark = usual < darkest + _DARK * (median(usual[middle]) - darkest)
     _, labels = cv2.connectedComponents(dark.view(np.uint8))
     corners = labels[[0, 0, -1, -1], [0, -1, 0, -1]]
-    if np.count_nonzero(corners) < 2:
-        return nothing
     dark &= np.isin(labels, corners)
-    rim, stop = (
+    if np.count_nonzero(corners) < 2 or dark[middle].any():
+        dark[:] = False
+    rim, surround = (
         cv2.dilate(dark.view(np.uint8), cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (side, side))).view(bool)
         for side in (5, _RIM)
     )
-    rim &= ~dark
-    return stop if rim.any() and steady[rim].mean() > 0.5 and not dark[middle].any() else nothing
+    return rim & ~dark, surround
 
 
 def _on_level(pose: np.ndarray, layer: Layer) -> np.ndarray:
@@ -163,7 +187,12 @@ def _difference(first: Layer, second: Layer, pose: np.ndarray) -> tuple[np.ndarr
 
 
 def _outvoted(
-    layers: dict[int, Layer], moves: dict[tuple[int, int], np.ndarray], steady: np.ndarray, stop: np.ndarray
+    layers: dict[int, Layer],
+    moves: dict[tuple[int, int], np.ndarray],
+    steady: np.ndarray,
+    stop: np.ndarray,
+    rim: np.ndarray,
+    surround: np.ndarray,
 ) -> np.ndarray:
     """The places that agree better unmoved, if more agree better moved: the scene is the larger."""
     ballots, voters = [], np.full(steady.shape, 1e-3, np.float32)
@@ -194,7 +223,7 @@ def _outvoted(
         _LEAST_SCENE * rival.size, central + (np.count_nonzero(rival) - central) / 4, np.count_nonzero(broad)
     )
     if for_motion > against:
-        return fixed
+        return fixed | (surround & (votes[rim].sum() > 0))
     # A steady scene may yet move by a pixel, which a field stop would hide. With no scene, its rim must do.
     return stop & (np.count_nonzero(steady & ~stop) > _LEAST_SCENE * stop.size)
 
@@ -205,47 +234,3 @@ def _enlarged(mask: np.ndarray, level: int, shape: tuple[int, ...]) -> np.ndarra
     return sample(
         mask.view(np.uint8), scaling(0.5**level), (shape[1], shape[0]), "nearest", cv2.BORDER_REPLICATE
     ).view(bool)
-
-
-def _banded(images: Sequence[tuple[np.ndarray, np.ndarray]], axis: int) -> bool:
-    """Whether the thirds of each line go up and down together, in these images with their trust."""
-
-    def likeness(image: np.ndarray, trust: np.ndarray) -> float:
-        reach = 2 * median(thinned(np.abs(image))[thinned(trust) > 0.5])  # so that no one edge decides
-        parts = (
-            np.array_split(each, 3, axis=axis) for each in (np.clip(image, -reach, reach) * trust, trust)
-        )
-        thirds = np.array(
-            [
-                part.sum(axis=axis) / np.sqrt(seen.sum(axis=axis) + 1)
-                for part, seen in zip(*parts, strict=True)
-            ]
-        )
-        thirds = cv2.blur(thirds - thirds.mean(axis=1, keepdims=True), (3, 1))
-        products = thirds @ thirds.T
-        return float((products.sum() - np.trace(products)) / (2 * np.trace(products) + 1e-20))
-
-    return median(np.array([likeness(*each) for each in images])) > _BAND_LIKENESS
-
-
-def _band_energy(images: Sequence[tuple[np.ndarray, np.ndarray]], axis: int) -> float:
-    means = ((image * trust).sum(axis=axis) / (trust.sum(axis=axis) + 1) for image, trust in images)
-    return median(np.array([np.square(each).mean() for each in means]))
-
-
-def _levelled(grey: np.ndarray, trust: np.ndarray | None) -> np.ndarray:
-    """Less each row's own level: the mean of its pixels' departures from their columns, outliers clipped."""
-    weight = np.ones_like(grey) if trust is None else trust
-    column = 1, 2 * (len(grey) // 8) + 1
-    cover, totals = (
-        cv2.blur(weight, column) + np.float32(1e-3),
-        weight.sum(axis=1, keepdims=True) + np.float32(1e-3),
-    )
-    # A column's mean still holds a fifth of the bands, and each round takes four fifths of what is left.
-    for taken in range(4):
-        departure = grey - cv2.blur(grey * weight, column) / cover
-        if taken:
-            reach = 3 * median(thinned(np.abs(departure))[thinned(weight) > 0.5])
-            departure = np.clip(departure, -reach, reach)
-        grey = grey - (departure * weight).sum(axis=1, keepdims=True) / totals
-    return grey

@@ -61,7 +61,7 @@ def followed_uncertainty(found: Followed, layers: Sequence[Layer], dof: int, siz
 def threshold_excess(evidence: np.ndarray, dof: int) -> np.ndarray:
     """How many times the linearised error is to be expected of matches with this `evidence`.
 
-    That error holds near the right peak. A weak match may sit on a flank or a sidelobe (the threshold effect).
+    That error holds near the right peak. A weak match may sit on a sidelobe (the threshold effect).
     """
     return np.minimum(1 + np.square(_THRESHOLD * dof / np.maximum(evidence, 1)), _MOST_EXCESS)
 

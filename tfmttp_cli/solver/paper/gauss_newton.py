@@ -17,7 +17,7 @@ from .problem import Method, Problem, Solution
 
 _LONGEST_STEP = 1.5  # grid pixels; the linearisation holds no further
 _SETTLED_SHARE = 0.9
-_PATIENCE = 10  # steps for which a few stragglers may hold up the batch
+_PATIENCE = 6  # steps for which a few stragglers may hold up the batch
 
 
 @dataclass(frozen=True)
