@@ -1,4 +1,4 @@
-"""The two parts of the benchmark, each as lines of Markdown that come as they are measured."""
+"""The comparison and the growth curves, each as lines of Markdown that come as they are measured."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence

@@ -7,6 +7,8 @@ from scipy import ndimage
 from skimage import data
 
 from benchmarks.gauntlet import scenes
+from benchmarks.gauntlet.__main__ import tally
+from benchmarks.gauntlet.batches import random_batch
 from tests.support.planted import behind_bold_patches, judged, make, moves, worst
 from tests.support.runs import matrices_of, tfmttp, write_frames
 from tfmttp_cli.solver.geometry.groups import foreshortening
@@ -58,3 +60,22 @@ def test_foreshortening_compares_the_corners():
 @pytest.mark.parametrize("seed", [1, 2, 3, 4])
 def test_frames_under_opposite_lights_do_not_settle_one_bump_apart(seed):
     assert judged(seed, scene=scenes.relief, count=22, size=(150, 140), noise=0.4)[1].max() < 0.15
+
+
+MISLEADING = {
+    "two frames of bricks, one repeat apart": 22021,
+    "two hidden frames that turn a little": 22164,
+    "two hidden frames that tilt": 21196,
+    "a pan that shears": 21259,
+    "a stranger that only a worse start takes in": 22253,
+    "a stranger in a focus sweep": 22109,
+    "far, tilted frames that join late": 22271,
+    "far frames of an empty sky": 23079,
+    "an eclipse under a caption": 23165,
+}
+
+
+@pytest.mark.parametrize("name", MISLEADING)
+def test_no_wrong_frame_is_ok_and_most_frames_are(name):
+    found = tally(random_batch(MISLEADING[name]))
+    assert found.wrong == 0 and found.failed < found.good / 4

@@ -45,6 +45,16 @@ def test_a_bold_field_stop_does_not_hold_a_scene_with_little_detail(count, seed)
 
 
 @SEEDS
+def test_a_field_stop_that_is_no_bolder_than_the_scene_invents_no_tilt(seed):
+    def gravel(random, shape, count):
+        return [scenes.photograph(random, shape, "gravel")] * count
+
+    keys = {"count": 30, "size": (110, 110), "noise": 1.4, "spoilers": [troubles.field_stop]}
+    result, errors, _ = judged(seed, scene=gravel, transform="euclidean", **keys)
+    assert result.transform == "euclidean" and errors.max() < 0.5
+
+
+@SEEDS
 def test_a_still_dish_on_black_is_not_left_for_what_crawls_on_it(seed):
     random = np.random.default_rng(seed)
     larva = [scenes.spots((150, 150), np.array([[75, 50 + 4.0 * at]]), 3) for at in range(12)]

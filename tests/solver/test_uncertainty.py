@@ -49,3 +49,9 @@ def test_strangers_fail_and_have_no_uncertainty(seed):
     found = align(batch.frames, outputs=()).frames
     assert tuple(index for index, frame in enumerate(found) if frame.status == "failed") == batch.strangers
     assert tuple(index for index, frame in enumerate(found) if frame.uncertainty is None) == batch.strangers
+
+
+def test_a_stranger_does_not_join_a_still_batch_by_its_caption(seed):
+    keys = {"count": 20, "size": (165, 170), "shift": 0, "spoilers": [troubles.caption], "strangers": 2}
+    found = tally(make_batch(np.random.default_rng(seed), scenes.crawling, **keys))
+    assert (found.wrong, found.failed) == (0, 0)

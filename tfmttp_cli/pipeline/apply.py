@@ -131,7 +131,7 @@ def apply_files(
             need = max(need, resampling_bytes(own, size) + max(fields, default=0))
         budget = Budget.of(None, jobs, len(moves))
         Threads(budget, progress).run(
-            "Writing", tasks, Need(thread=need + 3 * max(map(stored_bytes, frames)))
+            "Writing", tasks, Need(thread=need + 3 * max(map(stored_bytes, frames))), len(moves)
         )
         for layer, own in layers:
             layer.finish(own)

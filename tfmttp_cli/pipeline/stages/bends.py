@@ -74,8 +74,9 @@ def find_bends(
         sampled = {finding.frame for finding in sample}
         others = [finding for finding in good if finding.frame not in sampled]
         chunks = {f"bent-{index}": chunk for index, chunk in enumerate(plan.tracking_chunks(others))}
-        tasks = [partial(_track, job, key, chunk) for key, chunk in chunks.items() if key not in job.store]
-        workers.run("Following bends", tasks, plan.bending(plan.tracking()))
+        waiting = {key: chunk for key, chunk in chunks.items() if key not in job.store}
+        tasks = [partial(_track, job, key, chunk) for key, chunk in waiting.items()]
+        workers.run("Following bends", tasks, plan.bending(plan.tracking()), sum(map(len, waiting.values())))
         job.release()
         for key, chunk in (chunks | ({_SAMPLE: sample} if sample else {})).items():
             arrays = job.store.get(key)

@@ -56,7 +56,7 @@ def read_volumes(job: Job, plan: VolumePlan, workers: Workers) -> tuple[int, int
     shrink = max(plan.shrink, scale)
     unread = [frame for frame in plan.flat.frames if _key("facts", frame) not in job.store]
     tasks = [partial(_read, job, some, scale, shrink) for some in chunks(unread, plan.task_length)]
-    workers.run("Projecting", tasks, plan.reading())
+    workers.run("Projecting", tasks, plan.reading(), len(unread))
     return scale, shrink
 
 

@@ -56,14 +56,11 @@ def write_volumes(
     sinks: Mapping[str, Sink],
     chunks: Sequence[Chunk],
 ) -> None:
-    tasks = [
-        partial(_write_chunk, job, slabs, sinks, chunk)
-        for chunk in chunks
-        if chunk.key("written") not in job.store
-    ]
+    waiting = [chunk for chunk in chunks if chunk.key("written") not in job.store]
+    tasks = [partial(_write_chunk, job, slabs, sinks, chunk) for chunk in waiting]
     first = slabs[0]
     need = plan.writing(first.size, first.tall, first.pieces, max(map(len, chunks)))
-    workers.run("Resampling" if first.pieces else "Writing", tasks, need)
+    workers.run("Resampling" if first.pieces else "Writing", tasks, need, sum(map(len, waiting)))
 
 
 def _write_chunk(

@@ -74,12 +74,12 @@ def _find_poses(
     poses = dict(zip(sample, _stored_poses(job, _SAMPLE), strict=True))
     members = [at for at in sample if not poses[at].reason]
     runs = {f"depth-{number}": some for number, some in enumerate(chunks(others, plan.task_length))}
+    waiting = {key: some for key, some in runs.items() if key not in job.store}
     tasks = [
         partial(_track, job, key, [(good[at], bisect(members, at)) for at in some], shrink)
-        for key, some in runs.items()
-        if key not in job.store
+        for key, some in waiting.items()
     ]
-    workers.run("Tracking depth", tasks, plan.tracking())
+    workers.run("Tracking depth", tasks, plan.tracking(), sum(map(len, waiting.values())))
     job.release()
     job.store.drop(_VOLUMES)
     for key, some in runs.items():
