@@ -65,6 +65,15 @@ def test_a_run_without_it_names_the_option_only_if_frames_bend(home, frames, tmp
     assert "a point is" in tfmttp("compare", home / "run", tmp_path / "bent", code=3).stderr
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_places_that_a_frame_of_a_pan_misses_do_not_count_as_bent(seed, tmp_path):
+    scene = texture(seed, 420)
+    frames = [scene[at : at + 140, at : at + 150] for at in range(0, 270, 35)]
+    frames = np.random.default_rng(seed).normal(frames, 3).clip(0, 255).astype(np.uint8)
+    align(write_frames(tmp_path / "pan", frames), tmp_path / "run", "--outputs", "none")
+    assert "bending_left" not in read_run(tmp_path / "run")
+
+
 def test_apply_repeats_undoes_and_rescales_the_run(home, out):
     run = home / "run"
     tfmttp("apply", run, home / "frames", "--out", out)

@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ..impulses import median
-from ..motion.joint import GRAIN, JointStep
+from ..motion.joint import JointStep
+from ..motion.residuals import GRAIN
 from ..running import evenly
 
 _FRAMES = 5
+_SEEN = 1e-3  # of the energy in the frame's best cell
 _CLEAR = 6.0  # times the pull of noise
 _VISIBLE = 0.2  # grid pixels
 
@@ -22,7 +24,8 @@ def bending_left(step: JointStep) -> float:
     for index in evenly(range(len(pulls)), _FRAMES):
         across, down, _ = step.linearise(slice(index, index + 1))
         energy = step.flows.cell_sums((across * across + down * down) * step.weight[index])[0] / 2 + 1e-12
-        detailed = energy >= median(energy)
+        # In a pan, a frame misses most of the cells.
+        detailed = energy >= median(energy[energy >= _SEEN * energy.max()])
         squares.append(np.square(pulls[index]).sum(axis=1)[detailed] / energy[detailed] ** 2)
         noises.append(GRAIN * step.noise_variance[index] / energy[detailed])
     square, noise = np.concatenate(squares), np.concatenate(noises)

@@ -22,7 +22,7 @@ from .prepare import Pyramid, centred, prepare
 from .refinement import Refined, middle, refine
 from .sensor import Sensor, find_sensor
 from .subspace import Subspace
-from .uncertainty import threshold_excess
+from .uncertainty import near_threshold
 from .verdicts import BLANK, faults, unmoved
 
 if TYPE_CHECKING:
@@ -102,9 +102,9 @@ def fit_motion(
     as_they_came = np.array([results[index].matrix for index in good])
     still = judged and unmoved(matrices, as_they_came, doubt, size)
     reach = shrink << found.search_level
-    stated = doubt.whole * (
-        1 if found.evidence is None else threshold_excess(found.evidence[inside], refined.dof)
-    )
+    stated = doubt.whole
+    if found.evidence is not None:
+        stated = near_threshold(stated, found.evidence[inside], refined.dof, reach)
     for at, fault in enumerate(
         faults(matrices, replace(doubt, whole=stated), median(stated), size, reach, median(doubt.own))
     ):

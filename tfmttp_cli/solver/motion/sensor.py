@@ -29,7 +29,8 @@ _LEAST_SCENE = 0.05  # of the frame
 _DARK = 0.2  # of the way from the darkest places to the middle of the frame
 _RIM = 19  # pixels across, with what the detail's filter spreads it over
 _CAPTION_FRAMES = 8  # a pixel's noise all but never vanishes in so many
-_QUIET = 0.2  # of the usual pixel's range
+_RANGE = 2.85  # deviations: what noise spans in so many
+_QUIET = 0.2  # of that range
 
 
 @dataclass(frozen=True)
@@ -135,7 +136,10 @@ def _captions(guides: Sequence[Guide], level: int, steady: np.ndarray) -> np.nda
     ranges = np.ptp(
         [each.grey * np.float32(each.contrast) + np.float32(each.offset) for each in some], axis=0
     )
-    rows, columns = np.nonzero(ranges < _QUIET * median(thinned(ranges)))
+    # Things that move widen the ranges, and fine texture passes for noise, so the lower of the two is taken.
+    noise = median(np.array([each.noise * each.contrast for each in some]))
+    usual = min(float(np.sort(thinned(ranges))[thinned(ranges).size // 4]), _RANGE * noise)
+    rows, columns = np.nonzero(ranges < _QUIET * usual)
     count, labels = cv2.connectedComponents(steady.view(np.uint8))
     middle = labels[tuple(slice(side // 4, -(side // 4)) for side in labels.shape)]
     areas, central, quiet = (

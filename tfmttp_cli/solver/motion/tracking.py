@@ -17,7 +17,7 @@ from .model import MotionModel, Pose
 from .prepare import Pyramid, centred, prepare
 from .refinement import stop_on
 from .templates import Placer
-from .uncertainty import Uncertainty, followed_uncertainty, threshold_excess
+from .uncertainty import Uncertainty, followed_uncertainty, near_threshold
 from .verdicts import BLANK, faults, reason_for, unmoved
 
 if TYPE_CHECKING:
@@ -72,11 +72,9 @@ class Tracker:
             poses = found.poses
         matrices = nearest(model.to_middle @ np.linalg.inv(poses), dof or 8, size)
         doubt = followed_uncertainty(found, layers, dof, size)
-        reasons = faults(
-            matrices, doubt, model.uncertainty or np.inf, size, model.shrink << model.search_level
-        )
-        excess = threshold_excess(np.array([match.evidence for match in matches]), dof)
-        stated = np.hypot(doubt.own, model.uncertainty) * excess
+        reach, evidence = model.shrink << model.search_level, np.array([match.evidence for match in matches])
+        reasons = faults(matrices, doubt, model.uncertainty or np.inf, size, reach)
+        stated = near_threshold(np.hypot(doubt.own, model.uncertainty), evidence, dof, reach)
         for layer, matrix, own, whole, quality, reason in zip(
             layers,
             matrices,

@@ -18,7 +18,8 @@ from .residuals import GRAIN
 
 _GIVE = 2.5  # the slices and the weights give way too, so shared motion is this much softer than the springs
 _LINK_GIVE = 1.5  # between two frames, only the weights do
-_THRESHOLD, _MOST_EXCESS = 20.0, 8.0  # nats for each parameter; and a factor
+_THRESHOLD, _MOST_EXCESS = 20.0, 7.0  # nats for each parameter; and a factor
+_SIDELOBE = 1.5  # grid pixels
 # In grid pixels, what interpolation leaves on frames without noise. A turn or a zoom averages most of it out.
 _RESAMPLING, _SHIFT_RESAMPLING = 0.001, 0.006
 
@@ -58,12 +59,13 @@ def followed_uncertainty(found: Followed, layers: Sequence[Layer], dof: int, siz
     return Uncertainty(own, own)
 
 
-def threshold_excess(evidence: np.ndarray, dof: int) -> np.ndarray:
-    """How many times the linearised error is to be expected of matches with this `evidence`.
+def near_threshold(linear: np.ndarray, evidence: np.ndarray, dof: int, step: int) -> np.ndarray:
+    """The error to expect of matches with this `evidence`, on a search grid of this `step`.
 
-    That error holds near the right peak. A weak match may sit on a sidelobe (the threshold effect).
+    The `linear` error holds near the right peak. A weak match may sit on a sidelobe (the threshold effect).
     """
-    return np.minimum(1 + np.square(_THRESHOLD * dof / np.maximum(evidence, 1)), _MOST_EXCESS)
+    excess = np.minimum(np.square(_THRESHOLD * dof / np.maximum(evidence, 1)), _MOST_EXCESS)
+    return linear + np.minimum(excess * linear, _SIDELOBE * step)
 
 
 def _inverses(normal: np.ndarray, unshared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
