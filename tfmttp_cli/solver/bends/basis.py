@@ -48,8 +48,11 @@ class Basis:
         self._rows, columns = cosines(y, down), cosines(x, across)
         first_beyond = box.counts(grid.step, "smooth")[1]
         beyond = cosines(x, first_beyond + _BEYOND)[:, first_beyond:]
-        # Two cells to half a wave keep the cosines nearly as orthogonal as on the pixels.
-        self.cells = min(max(2 * across, 8), grid.size[0]), min(max(down + down // 4, 8), grid.size[1])
+        # About two cells to half a wave keep the cosines nearly as orthogonal as on the pixels.
+        self.cells = (
+            min(max(across + across // 2, 8), grid.size[0]),
+            min(max(down + down // 4, 8), grid.size[1]),
+        )
         self.centres = [
             midpoints(count) * side - 0.5 for count, side in zip(self.cells, grid.size, strict=True)
         ]

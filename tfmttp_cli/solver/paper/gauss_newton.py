@@ -78,7 +78,9 @@ def gauss_newton(
             delta, length = step.delta, step.bent
         poses = poses @ exponential(delta * stepper.grid.step, stepper.size)  # step 4
         if stop.relative is None:
-            limit = np.maximum(stop.pixels, stop.spreads * step.spread)
+            # A matrix that still creeps within its own error is following what the level cannot tell.
+            late = len(history) >= _PATIENCE and step.bent is None
+            limit = np.maximum(stop.pixels, (max(stop.spreads, 1) if late else stop.spreads) * step.spread)
             settled = np.count_nonzero(length < limit) >= int(_SETTLED_SHARE * len(length) + 0.5)
             done = bool(settled and (len(history) >= _PATIENCE or np.all(length < 3 * limit)))
         else:
