@@ -79,3 +79,11 @@ MISLEADING = {
 def test_no_wrong_frame_is_ok_and_most_frames_are(name):
     found = tally(random_batch(MISLEADING[name]))
     assert found.wrong == 0 and found.failed < found.good / 4
+
+
+@pytest.mark.parametrize(
+    "seed", [22137, 30132, 21119], ids=["stars in a sweep", "a still sweep", "an eclipse"]
+)
+def test_the_last_frames_of_a_slow_change_are_not_taken_for_wrong_repeats(seed):
+    found = tally(random_batch(seed))
+    assert (found.wrong, found.failed) == (0, 0)

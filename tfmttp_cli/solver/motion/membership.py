@@ -118,6 +118,7 @@ def _gather(frames: Sequence[Pyramid], start: Start, given: np.ndarray, setting:
         return Membership(
             nearest(poses, dof, size), members, dof, level, setting, Standard(start.evidence, 0), reasons
         )
+    runs = np.arange(len(frames)) if start.runs is None else start.runs
     confirmed: dict[int, Match] = {}
     fitted: JointStep | None
     for rounds_left in reversed(range(_MOST_ROUNDS)):
@@ -145,13 +146,15 @@ def _gather(frames: Sequence[Pyramid], start: Start, given: np.ndarray, setting:
             for index in np.flatnonzero(~trusted).tolist()
             if index not in confirmed
         }
+        # A frame that a run of clear matches ties to a trusted one is on no wrong repeat.
+        tied = setting.evolving | np.isin(runs, runs[trusted])
         moved = []
         for index, match in _placed(frames, tried, poses, trusted, standard, setting).items():
             if members[index] and not (
                 match.holds and distance(match.pose, poses[index], size) > _MOVED * step
             ):
                 matches[index] = confirmed[index] = replace(
-                    better(matches[index], match), ambiguous=match.ambiguous and not setting.evolving
+                    better(matches[index], match), ambiguous=match.ambiguous and not tied[index]
                 )
             elif not members[index] or match.evidence > matches[index].evidence / 2:
                 matches[index], poses[index] = match, match.pose

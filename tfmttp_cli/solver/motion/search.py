@@ -30,6 +30,8 @@ class Start:
     """The share of their likeness that frames of one place keep over a third of the batch."""
     evidence: float = 0.0
     """Of the usual match between neighbours."""
+    runs: np.ndarray | None = None
+    """A label for each frame, which stays the same for as long as neighbours match beyond doubt."""
 
 
 def find_start(frames: Sequence[Detail], given: np.ndarray, dof: int, run: Run) -> Start:
@@ -100,9 +102,8 @@ def find_start(frames: Sequence[Detail], given: np.ndarray, dof: int, run: Run) 
     persistence = _persistence([frames[index] for index in np.flatnonzero(held).tolist()], poses[held])
     for frame in frames:
         frame.release()
-    return Start(
-        poses, held, persistence, median(np.array([matches[i, i + 1].evidence for i in range(count - 1)]))
-    )
+    evidence = median(np.array([matches[i, i + 1].evidence for i in range(count - 1)]))
+    return Start(poses, held, persistence, evidence, np.cumsum([False, *np.logical_not(clear)]))
 
 
 def _persistence(frames: Sequence[Detail], poses: np.ndarray) -> float:

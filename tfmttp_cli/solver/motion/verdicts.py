@@ -56,7 +56,9 @@ class Standard:
         if match.ambiguous:
             return False
         if self.is_decisive:
-            return match.evidence >= max(LEAST_EVIDENCE, self.evidence / 10)
+            # A blurred frame proves little but agrees throughout. A stranger agrees only in, say, a caption.
+            share = 1 / 25 if match.correlation >= _ALIKE / 2 * self.correlation else 1 / 10
+            return match.evidence >= max(LEAST_EVIDENCE, share * self.evidence)
         if self.evidence < LEAST_EVIDENCE / 2:  # the batch is at chance, and the fit chose its luckiest poses
             return match.evidence >= 2 * LEAST_EVIDENCE
         # Small or dim frames prove little one by one, but a batch of them cannot all be lucky.
