@@ -50,7 +50,7 @@ def summary(tallies):
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gauntlet", description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=31_000, help="seeds under 31000 are for tuning")
+    parser.add_argument("--first-seed", type=int, default=32_000, help="seeds under 32000 are for tuning")
     parser.add_argument("--batches", type=int, default=300)
     asked = parser.parse_args()
     tallies = []

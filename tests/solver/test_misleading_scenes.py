@@ -71,6 +71,7 @@ MISLEADING = {
     "a stranger in a focus sweep": 22109,
     "far, tilted frames that join late": 22271,
     "far frames of an empty sky": 23079,
+    "bands on frames that turn": 31042,
     "an eclipse under a caption": 23165,
 }
 

@@ -104,10 +104,11 @@ def find_sensor(guides: Sequence[Guide], setting: Setting) -> Sensor:
     left_over = [_difference(raw[i], raw[j], moves.get((i, j), np.eye(3))) for i, j in pairs]
     left_over = [(image, trust * ~steady) for image, trust in left_over]
     whole = [(each.image, each.trust * ~steady) for each in raw.values()]
+    # A turn slants one frame's bands, so what is left need not look banded if there is as much as before.
     bands = tuple(
         axis
         for axis in bands
-        if banded(left_over, axis) and band_energy(left_over, axis) > band_energy(whole, axis) / 8
+        if band_energy(left_over, axis) > band_energy(whole, axis) / (8 if banded(left_over, axis) else 2)
     )
     moves |= {(second, first): np.linalg.inv(pose) for (first, second), pose in moves.items()}
     fixed = captions | _outvoted(pictures, moves, steady, stop, rim, surround)
