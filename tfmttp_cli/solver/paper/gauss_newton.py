@@ -16,6 +16,7 @@ from ..impulses import median
 from .problem import Method, Problem, Solution
 
 _LONGEST_STEP = 1.5  # grid pixels; the linearisation holds no further
+_LARGE = 100_000  # pixels
 _SETTLED_SHARE = 0.9
 _PATIENCE = 6  # steps for which a few stragglers may hold up the batch
 
@@ -78,8 +79,8 @@ def gauss_newton(
             delta, length = step.delta, step.bent
         poses = poses @ exponential(delta * stepper.grid.step, stepper.size)  # step 4
         if stop.relative is None:
-            # A matrix that still creeps within its own error is following what the level cannot tell.
-            late = len(history) >= _PATIENCE and step.bent is None
+            # On a large grid, a matrix that still creeps within its own error is not worth waiting for.
+            late = len(history) >= _PATIENCE and step.bent is None and stepper.grid.area > _LARGE
             limit = np.maximum(stop.pixels, (max(stop.spreads, 1) if late else stop.spreads) * step.spread)
             settled = np.count_nonzero(length < limit) >= int(_SETTLED_SHARE * len(length) + 0.5)
             done = bool(settled and (len(history) >= _PATIENCE or np.all(length < 3 * limit)))
