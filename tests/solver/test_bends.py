@@ -131,8 +131,10 @@ def test_a_step_from_a_bend_that_the_prior_forbids_is_near_the_exact_one(seed):
 
     cosines = np.kron(basis.cell_rows, basis.cell_columns).astype(float)
     normal = cosines.T @ (detail[0, 0].reshape(-1, 1) * cosines)
-    exact = np.linalg.solve(normal + np.diag(1 / variances[0].ravel()), normal @ start.reshape(2, -1).T)
-    assert np.linalg.norm(found.reshape(2, -1) - exact.T) < 0.25 * np.linalg.norm(exact)
+    hessian = normal + np.diag(1 / variances[0].ravel())
+    miss = found.reshape(2, -1).T - np.linalg.solve(hessian, normal @ start.reshape(2, -1).T)
+    # In χ², where the noise itself moves the solution by 1 for each cosine.
+    assert np.trace(miss.T @ hessian @ miss) < 0.05 * miss.size
 
 
 def test_the_mean_bend_is_zero_or_the_references_is():
