@@ -266,11 +266,13 @@ class Plan:
         task = (2 * self._chunk_length(self._floats(size)) + 1) * self._floats(size) if averaged else 0
         if pieces:
             halo = pieces.stretches[-1].stop / math.prod(size)
-            task += int((3 + halo) * self._chunk_bytes(size))
+            kept = int((3 + halo) * self._chunk_bytes(size))
             # Impulses are sought, one channel at a time, once the resampling is over.
             thread = max(
                 thread, 4 * self._decoding // 3 + 32 * max(math.prod(self._largest), math.prod(size))
             )
+            # A chunk of one frame is cut into blocks only when that frame's working arrays are gone.
+            task += kept if self._chunk_length(self._floats(size)) > 1 else max(kept - thread, 0)
         if not tiles:
             return Need(task=task, thread=thread)
         model, splitting = (
