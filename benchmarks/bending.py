@@ -15,7 +15,7 @@ from tfmttp_cli.synthetic.batch import Batch
 from tfmttp_cli.synthetic.recipe import Recipe
 from tfmttp_cli.synthetic.scoring import spread_about_median
 
-from .tables import heading, row
+from .markdown import heading, row
 
 Bending = tuple[Callable[[], np.ndarray], Recipe]
 

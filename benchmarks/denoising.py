@@ -9,7 +9,7 @@ from skimage import data, transform
 
 from tfmttp_cli import align
 
-from .tables import heading, row
+from .markdown import heading, row
 
 Movie = Callable[[np.random.Generator], np.ndarray]
 """Gives the clean frames, in photons."""

@@ -13,8 +13,8 @@ import tifffile
 from tfmttp_cli.synthetic.scoring import Scorer
 
 from .cases import Case
+from .markdown import heading, row
 from .measure import ALIGNED_ONLY, THREE_LAYERS, cost_of, tfmttp_command
-from .tables import heading, row
 
 _PEERS = {"FFT loop": "fft", "reading and writing": "copy"}
 

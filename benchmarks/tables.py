@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from tfmttp_cli.synthetic.batch import Batch
 
 from .cases import Case
+from .markdown import heading, row
 from .measure import ALIGNED_ONLY, THREE_LAYERS, Measurement, NoResult, measure, on_disk
 
 _QUICK_FOR_RASL = 200_000  # pixels in a batch; it takes minutes on the larger ones
@@ -96,11 +97,3 @@ def _shape(batch: Batch) -> str:
 
 def _error(value: float) -> str:
     return "" if math.isnan(value) else f"{value:.4f}" if value < 1 else f"{value:.1f}"
-
-
-def row(*cells: object) -> str:
-    return f"| {' | '.join(map(str, cells))} |"
-
-
-def heading(*names: str) -> str:
-    return f"{row(*names)}\n|{'---|' * len(names)}"

@@ -8,7 +8,7 @@ import numpy as np
 
 from tfmttp_cli import Result, align
 
-from .tables import heading, row
+from .markdown import heading, row
 
 
 @dataclass(frozen=True)
