@@ -35,7 +35,8 @@ def glance(tiff: tifffile.TiffFile, offset: int) -> tuple[Hashable, int] | None:
     file.seek(offset)
     (count,) = struct.unpack(form.tagnoformat, file.read(form.tagnosize))
     tags, start = [], None
-    for tag in struct.iter_unpack(form.tagheaderformat, file.read(min(count, 4096) * form.tagsize)):
+    entry = tiff.byteorder + ("HHQ8s" if tiff.is_bigtiff else "HHI4s")
+    for tag in struct.iter_unpack(entry, file.read(min(count, 4096) * form.tagsize)):
         code, kind, length, value = tag
         if code == _STRIP_OFFSETS and length == 1 and kind in _INTEGERS:
             (start,) = struct.unpack_from(tiff.byteorder + _INTEGERS[kind], value)
