@@ -90,7 +90,7 @@ def make_guide(image: np.ndarray, shrink: int, options: Options, used: np.ndarra
         grey[rows, columns] = levels
         if np.count_nonzero(known[rows, columns]) > _FEW_SPIKES * known.size:
             known[rows, columns] = False
-    grey, trust = _reduced(grey, known, shrink)
+    grey, trust = _with_trust(grey, known, shrink)
     driving = image.shape[2] if options.channel is None else 1
     contrast = float(cv2.meanStdDev(grey)[1].item())
     grey *= np.float32(1 / (contrast or 1))
@@ -118,16 +118,20 @@ def _grey(image: np.ndarray, options: Options) -> tuple[np.ndarray, np.ndarray, 
     return grey, known, FrameStats(energy**0.5, min(extremes, default=None), max(extremes, default=None))
 
 
-def _reduced(grey: np.ndarray, known: np.ndarray, shrink: int) -> tuple[np.ndarray, np.ndarray | None]:
-    """And its trust. Holes are filled only now, when they are small."""
+def _with_trust(grey: np.ndarray, known: np.ndarray, shrink: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """Both reduced. Holes are filled only now, when they are small."""
     trust: np.ndarray | None = None if known.all() else known.astype(np.float32)
     if shrink == 1:
         return grey, trust
-    if trust is not None:
-        grey *= trust
+    if trust is None:
+        return reduced(grey, shrink), None
+    grey *= trust
+    grey, trust = reduced(grey, shrink), reduced(trust, shrink)
+    return fill_holes(grey / np.maximum(trust, np.float32(1e-6)), trust > 0), trust
+
+
+def reduced(plane: np.ndarray, shrink: int) -> np.ndarray:
+    """`shrink` is a power of two."""
     for _ in range(shrink.bit_length() - 1):
-        grey = cv2.pyrDown(grey)
-        trust = None if trust is None else cv2.pyrDown(trust)
-    if trust is not None:
-        grey = fill_holes(grey / np.maximum(trust, np.float32(1e-6)), trust > 0)
-    return grey, trust
+        plane = cv2.pyrDown(plane)
+    return plane

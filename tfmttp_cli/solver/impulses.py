@@ -33,11 +33,16 @@ def some_rows(plane: np.ndarray) -> np.ndarray:
     return np.concatenate([plane[top : top + _BAND] for top in tops])
 
 
+def second_differences(plane: np.ndarray) -> np.ndarray:
+    """Scaled so that white noise keeps its deviation."""
+    return cv2.sepFilter2D(plane, -1, _SECOND_DIFFERENCE, _SECOND_DIFFERENCE)
+
+
 def noise_level(plane: np.ndarray, known: np.ndarray) -> float:
     """The deviation of white noise, from second differences, which smooth content does not reach."""
     if (some := some_rows(known)).any():
         plane, known = fill_holes(some_rows(plane), some) if some is not known else plane, some
-    sizes = np.abs(thinned(cv2.sepFilter2D(plane, -1, _SECOND_DIFFERENCE, _SECOND_DIFFERENCE)))
+    sizes = np.abs(thinned(second_differences(plane)))
     return median(sizes[thinned(known)]) / 0.6745
 
 

@@ -16,7 +16,7 @@ from ...files.frames import Frame, Picture, UnreadableError
 from ...files.store import pack, unpack
 from ...files.units import Units
 from ...solver.depth.guides import VolumeGuide, detail_scale, guide_volume
-from ...solver.geometry.groups import scaling
+from ...solver.geometry.groups import rescaled
 from ...solver.guides import FrameStats
 from ...solver.running import evenly
 from ..execution.job import Finding, Job
@@ -85,11 +85,6 @@ def of_whole_volume(job: Job, frame: Frame, finding: Finding, scale: int) -> Fin
         stats=FrameStats(**facts["stats"]),
         depth_shift=0.0,
     )
-
-
-def rescaled(matrix: np.ndarray, factor: float) -> np.ndarray:
-    """The same motion, between grids that have `factor` times as many pixels a side."""
-    return scaling(factor) @ matrix @ scaling(1 / factor)
 
 
 def checksum(picture: Picture) -> int:

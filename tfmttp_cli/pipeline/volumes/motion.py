@@ -15,7 +15,7 @@ from ...files.store import pack, unpack
 from ...solver.depth.fitting import centred_depths, fit_volumes, track_volume
 from ...solver.depth.guides import VolumeGuide
 from ...solver.depth.model import VolumeModel, VolumePose
-from ...solver.geometry.groups import PARAMETERS
+from ...solver.geometry.groups import PARAMETERS, rescaled
 from ...solver.impulses import median
 from ...solver.motion.model import MotionModel
 from ...solver.running import evenly
@@ -23,7 +23,7 @@ from ..execution.job import Finding, Job
 from ..execution.plan import Plan, chunks
 from ..execution.threads import Crew, Workers
 from ..stages.motion import MODEL, Motion, Starts, find_motion
-from .guides import Projecting, drop_guides, of_whole_volume, read_volumes, rescaled, stored_guide
+from .guides import Projecting, drop_guides, of_whole_volume, read_volumes, stored_guide
 from .plan import VolumePlan
 
 _SAMPLE, _VOLUMES = "depth-sample", "depth-model"

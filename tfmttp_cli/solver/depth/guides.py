@@ -14,7 +14,8 @@ import cv2
 import numpy as np
 
 from ..geometry.groups import Size
-from ..guides import FrameStats, make_guide
+from ..guides import FrameStats, make_guide, reduced
+from ..impulses import second_differences
 from .verdicts import LEAST_SLICES
 
 if TYPE_CHECKING:
@@ -24,7 +25,6 @@ _MOST_VOXELS = 3_000_000
 _SHORTEST_SIDE = 48
 _LEAST_SIDE = 32  # of a slice that is reduced for the sake of its noise
 _CLEAR = 1.5  # times the energy that noise alone would give
-_SECOND_DIFFERENCE = np.array([1, -2, 1], np.float32) / np.float32(np.sqrt(6))
 _LEAST_KNOWN = 0.4
 _PIXELS_AT_ONCE = 300_000
 # In pixels: the blurs between which detail lies. Finer is mostly noise, and coarser is mostly light.
@@ -54,7 +54,7 @@ def detail_scale(images: Iterable[np.ndarray], options: Options, used: np.ndarra
     noise = 0.0
     for grey, _, _ in _cleaned(iter(images), options, used):
         for plane in grey:
-            noise += _energy(cv2.sepFilter2D(plane, -1, _SECOND_DIFFERENCE, _SECOND_DIFFERENCE))
+            noise += _energy(second_differences(plane))
             scale = 1
             while scale == 1 or min(plane.shape) >= _LEAST_SIDE:
                 energies[scale] += _energy(_detail(plane))
@@ -72,7 +72,7 @@ def _energy(plane: np.ndarray) -> float:
 def _noise_gain(scale: int) -> float:
     """The energy of the detail of white noise."""
     white = np.random.default_rng(0).standard_normal((128 * min(scale, 4),) * 2, np.float32)
-    return _energy(_detail(_reduced(white, min(scale, 4)))) / max(scale / 4, 1) ** 2
+    return _energy(_detail(reduced(white, min(scale, 4)))) / max(scale / 4, 1) ** 2
 
 
 def guide_volume(
@@ -87,12 +87,12 @@ def guide_volume(
     for grey, known, found in _cleaned(iter(images), options, used):
         stats.append(found)
         present += (known.any(axis=(1, 2)) & (grey.min(axis=(1, 2)) < grey.max(axis=(1, 2)))).tolist()
-        planes = [_reduced(plane, scale) for plane in grey]
+        planes = [reduced(plane, scale) for plane in grey]
         fine = np.array(list(map(_detail, planes)))
         count, total = count + known.sum(axis=0, dtype=np.float32), total + np.sum(planes, axis=0)
         squares = squares + np.einsum("zyx,zyx->yx", fine, fine, dtype=float)
         details += (
-            list(fine) if shrink == scale else [_detail(_reduced(each, shrink // scale)) for each in planes]
+            list(fine) if shrink == scale else [_detail(reduced(each, shrink // scale)) for each in planes]
         )
     # Scattered pixels have been filled in well enough. Only whole regions are set aside.
     seen = cv2.blur(count, (5, 5)) > _LEAST_KNOWN * count.max()
@@ -121,12 +121,6 @@ def _projection(mean: np.ndarray, mean_square: np.ndarray, slices: int) -> np.nd
         # The blurs leave more noise at the rim, which would show as a frame that never moves.
         projection[:2] = projection[-2:] = projection[:, :2] = projection[:, -2:] = np.nan
     return projection
-
-
-def _reduced(plane: np.ndarray, shrink: int) -> np.ndarray:
-    for _ in range(shrink.bit_length() - 1):
-        plane = cv2.pyrDown(plane)
-    return plane
 
 
 def _detail(plane: np.ndarray) -> np.ndarray:

@@ -32,6 +32,11 @@ def scaling(factor: float) -> np.ndarray:
     return np.array([[factor, 0, 0], [0, factor, 0], [0, 0, 1]], float)
 
 
+def rescaled(matrix: np.ndarray, factor: float) -> np.ndarray:
+    """The same motion, between grids that have `factor` times as many pixels a side."""
+    return scaling(factor) @ matrix @ scaling(1 / factor)
+
+
 def centre(size: Size) -> np.ndarray:
     return (np.array(size, float) - 1) / 2
 

@@ -110,21 +110,18 @@ class JointStep:
         self._coupling: Coupling | None = None
 
     def step(self, poses: np.ndarray, dof: int) -> Step:
+        """Of frames that are learning their model. `following.follow` moves frames against a fixed one."""
         self.sweep(poses)
         objective = float(self.noise_variance.mean())
         if not dof:
             return Step(np.zeros((len(poses), 0)), objective)
         pulls = np.swapaxes(self.cell_pulls()[..., :dof], 1, 2)
-        if self.learning:
-            coupling = self.coupling()
-            votes, inverse = coupling.votes(pulls, coupling.lag), coupling.own_inverse(dof)
-            self._steps += 1
-            if self._steps > _PLAIN_STEPS:
-                # The springs are averages over cells, too stiff for a frame whose best edges are hidden.
-                votes -= (np.linalg.inv(self.normals()[:, :dof, :dof]) - inverse) @ pulls
-        else:
-            inverse = np.linalg.inv(self.normals()[:, :dof, :dof])
-            votes = -inverse @ pulls
+        coupling = self.coupling()
+        votes, inverse = coupling.votes(pulls, coupling.lag), coupling.own_inverse(dof)
+        self._steps += 1
+        if self._steps > _PLAIN_STEPS:
+            # The springs are averages over cells, too stiff for a frame whose best edges are hidden.
+            votes -= (np.linalg.inv(self.normals()[:, :dof, :dof]) - inverse) @ pulls
         delta = votes.sum(axis=2)
         if self.layers[0].sharp:
             delta *= SHARP_PACE

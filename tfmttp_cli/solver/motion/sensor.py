@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from ..geometry.groups import middle_of, scaling
+from ..geometry.groups import middle_of, rescaled, scaling
 from ..geometry.pyramid import Layer, build_layers, level_count, search_level
 from ..geometry.warp import fill_holes, sample
-from ..guides import Guide
+from ..guides import Guide, reduced
 from ..impulses import median, thinned
 from ..running import evenly
 from .detail import Detail
@@ -142,10 +142,9 @@ def _captions(guides: Sequence[Guide], level: int, steady: np.ndarray) -> np.nda
     usual = min(float(np.sort(thinned(ranges))[thinned(ranges).size // 4]), _RANGE * noise)
     rows, columns = np.nonzero(ranges < _QUIET * usual)
     count, labels = cv2.connectedComponents(steady.view(np.uint8))
-    middle = labels[tuple(slice(side // 4, -(side // 4)) for side in labels.shape)]
     areas, central, quiet = (
         np.bincount(each.ravel(), minlength=count)
-        for each in (labels, middle, labels[rows >> level, columns >> level])
+        for each in (labels, _middle(labels, 4), labels[rows >> level, columns >> level])
     )
     burnt_in = (quiet > 4 + areas * 4**level / 200) & (central < areas / 10) & (np.arange(count) > 0)
     return burnt_in[labels] if areas[burnt_in].sum() < labels.size / 3 else found
@@ -153,20 +152,13 @@ def _captions(guides: Sequence[Guide], level: int, steady: np.ndarray) -> np.nda
 
 def _dark_corners(guides: Sequence[Guide], level: int) -> tuple[np.ndarray, np.ndarray]:
     """What may be a field stop, since it leaves the middle clear: its rim, and all that it touches."""
-    views = []
-    for guide in guides:
-        grey = guide.grey
-        for _ in range(level):
-            grey = cv2.pyrDown(grey)
-        views.append(cv2.blur(grey, (3, 3)))
-    usual = middle_of(np.array(views))
-    middle = tuple(slice(side // 4, -(side // 4)) for side in usual.shape)
+    usual = middle_of(np.array([cv2.blur(reduced(guide.grey, 1 << level), (3, 3)) for guide in guides]))
     darkest = median(np.sort(thinned(usual))[: max(thinned(usual).size // 25, 1)])
-    dark = usual < darkest + _DARK * (median(usual[middle]) - darkest)
+    dark = usual < darkest + _DARK * (median(_middle(usual, 4)) - darkest)
     _, labels = cv2.connectedComponents(dark.view(np.uint8))
     corners = labels[[0, 0, -1, -1], [0, -1, 0, -1]]
     dark &= np.isin(labels, corners)
-    if np.count_nonzero(corners) < 2 or dark[middle].any():
+    if np.count_nonzero(corners) < 2 or _middle(dark, 4).any():
         dark[:] = False
     rim, surround = (
         cv2.dilate(dark.view(np.uint8), cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (side, side))).view(bool)
@@ -175,13 +167,14 @@ def _dark_corners(guides: Sequence[Guide], level: int) -> tuple[np.ndarray, np.n
     return rim & ~dark, surround
 
 
-def _on_level(pose: np.ndarray, layer: Layer) -> np.ndarray:
-    return scaling(1 / layer.step) @ pose @ scaling(layer.step)
+def _middle(image: np.ndarray, part: int) -> np.ndarray:
+    """Less one such `part` of a side at each edge."""
+    return image[tuple(slice(side // part, -(side // part)) for side in image.shape)]
 
 
 def _difference(first: Layer, second: Layer, pose: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """And where both are seen. Whole pixels, since interpolation would lower the noise of a moved frame."""
-    pose = _on_level(pose, first)
+    pose = rescaled(pose, 1 / first.step)
     view, trust = (
         sample(plane, pose, first.image.shape[::-1], "nearest") for plane in (second.image, second.trust)
     )
@@ -209,7 +202,9 @@ def _outvoted(
         (moved, seen), (unmoved, also) = (
             _difference(layers[first], layers[second], each) for each in (pose, np.eye(3))
         )
-        behind = sample(stop.view(np.uint8), _on_level(pose, layers[first]), stop.shape[::-1], "nearest")
+        behind = sample(
+            stop.view(np.uint8), rescaled(pose, 1 / layers[first].step), stop.shape[::-1], "nearest"
+        )
         seen *= also * (stop | (behind == 0))
         moved, unmoved = _pooled(moved * moved * seen), _pooled(unmoved * unmoved * seen)
         floor = np.float32(0.1 * median(thinned(moved)) + 1e-12)
@@ -222,7 +217,7 @@ def _outvoted(
     for_motion = median(np.array([-np.sign(ballot[~fixed]).sum() for ballot in ballots]))
     # Captions lie near the edge. What is still and central, or broad, may well be the scene.
     rival = fixed & ~stop
-    central = np.count_nonzero(rival[tuple(slice(side // 6, -(side // 6)) for side in rival.shape)])
+    central = np.count_nonzero(_middle(rival, 6))
     broad = cv2.erode(rival.view(np.uint8), np.ones((min(rival.shape) // 6,) * 2, np.uint8), borderValue=0)
     against = max(
         _LEAST_SCENE * rival.size, central + (np.count_nonzero(rival) - central) / 4, np.count_nonzero(broad)
