@@ -167,3 +167,13 @@ def test_a_front_that_advances_is_no_object(seed):
     clean = np.where(wet & (np.abs(np.arange(160) - 80) < 30), 10 + sands[0], 180 + sands[1])
     result = split(random.normal(clean, 2))
     assert result.split.errors == "pixels" and rms(result.denoised - clean) < 2
+
+
+@SEEDS
+def test_auto_leaves_an_arm_that_is_lowered_in_a_few_frames(seed):
+    frames = np.tile(150 + 30 * tissue(96), (16, 1, 1))
+    for at, frame in enumerate(frames):
+        cv2.rectangle(frame, (38, 20), (58, 95), 90, -1)
+        cv2.line(frame, (40, 45), [(12, 80), (8, 62), (6, 45), (14, 14)][min(at, 3)], 30, 7)
+    result = split(frames + np.random.default_rng(seed).normal(0, 1, frames.shape))
+    assert result.split.errors == "pixels" and np.abs(result.denoised - frames).max() < 15

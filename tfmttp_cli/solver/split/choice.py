@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
+from ..geometry.pyramid import gradients
 from ..running import evenly
 from .background import Background, Sighting
 from .dials import FAINTEST
@@ -16,7 +17,7 @@ from .stacks import masked_quantile, pooled
 
 _MOST_FRAMES, _MOST_OBJECTS = 24, 3  # the boldest objects of each frame speak for the others
 _POOLED = 0.2  # what pooling leaves of the energy of resampled noise
-_AROUND = np.ones((3, 3), np.uint8)
+_AROUND, _GAPS, _OUTLINE = (np.ones((side, side), np.uint8) for side in (3, 5, 7))
 _NOISE_SPREAD = 3  # times its mean, which the pooled energy of noise seldom exceeds
 _TEXTURE_NOISE = 4  # two frames' noise, each doubled by the photons of a flash
 _ECHO = 0.25  # a frame shows an object again if it has this share of its height
@@ -27,7 +28,7 @@ _FLAT_TOP = 0.33  # the share of a thing that is near its peak: 0.21 for a Gauss
 _LARGEST_FLASH = 0.05  # of the frame: a larger one is more likely a cloud
 _CAUTION = 2  # to take out a signal is worse than to leave an object in
 _CALM, _APART = 0.3, 500  # an object has so many times the energy that this share of the frames have there
-_MOST_DENSE = 1.25  # times the energy of the objects: a busy road has 0.7, and a beating heart's vessels 1.7
+_MOST_DENSE = 1.5  # times the energy of the objects: a road under trees has 1.3, and crawling cells 1.8
 _MOST_UNREST = 0.11  # halfway, as a ratio, between a busy road and a field of crawling cells
 
 
@@ -43,8 +44,29 @@ def weigh_objects(
     if len(objects) >= LEAST_FRAMES and objects.any():
         objects = objects & (energy > _APART * (masked_quantile(energy, seen, 0, _CALM) - noise))
     excess = np.maximum(energy - (_NOISE_SPREAD * noise + np.float32(FAINTEST**2)), 0)
-    boldest, held = _boldest(sighting, background, noises), excess[objects].sum(dtype=float)
+    held = excess[objects].sum(dtype=float) * (1 - _displaced(sighting, seen, background))
+    boldest = _boldest(sighting, background, noises)
     return np.append(held * boldest / (boldest.sum() or 1), excess.sum(dtype=float) - held)
+
+
+def _displaced(sighting: Sighting, seen: np.ndarray, background: Background) -> float:
+    """The share of the objects that are parts of the background out of place, such as a raised arm.
+
+    A thing in front adds its outline to the frame. A part that has moved also takes one as bold away.
+    """
+    some = _marked_frames(sighting)
+    scenes, lost, changed = background.light.render(sighting.coefficients[some]).mean(axis=1), 0.0, 1e-20
+    for index, scene in zip(some, scenes, strict=True):
+        body = cv2.morphologyEx(sighting.objects[index].view(np.uint8), cv2.MORPH_CLOSE, _GAPS)
+        outline = (body - cv2.erode(body, _OUTLINE)) * cv2.erode(seen[index].view(np.uint8), _AROUND)
+        change = np.array(gradients(sighting.residual[index])) * outline
+        lost -= float(np.vdot(change, gradients(scene)))
+        changed += float(np.vdot(change, change))
+    return min(max(2 * lost / changed, 0), 1)
+
+
+def _marked_frames(sighting: Sighting) -> list[int]:
+    return evenly(np.flatnonzero(sighting.objects.any(axis=(1, 2))).tolist(), _MOST_FRAMES)
 
 
 def _boldest(sighting: Sighting, background: Background, noises: Sequence[Noise]) -> np.ndarray:
@@ -52,7 +74,7 @@ def _boldest(sighting: Sighting, background: Background, noises: Sequence[Noise]
     residual, energies = pooled(sighting.residual), np.zeros(2)
     fluorescent = any(noise.counts_photons for noise in noises)
     noise = _POOLED * background.tolerance.noise
-    for index in evenly(np.flatnonzero(sighting.objects.any(axis=(1, 2))).tolist(), _MOST_FRAMES):
+    for index in _marked_frames(sighting):
         sizes = np.abs(residual[index]) * sighting.objects[index]
         for _ in range(_MOST_OBJECTS):
             if not (peak := sizes.max()):
