@@ -1,4 +1,4 @@
-"""Proposed impulses that the next or the last frame shows too. They are fine detail of the scene."""
+"""Proposed impulses that a neighbouring frame or another channel shows too. They are detail of the scene."""
 
 from __future__ import annotations
 
@@ -17,12 +17,10 @@ _FOOTPRINT = np.ones((5, 5), np.uint8)
 
 def without_echoes(block: Observed) -> Observed:
     """L is fitted without the proposals, and so could never explain these. They are put back beforehand."""
-    if not block.related or block.fresh.sum() < 2:
-        return block
-    return replace(block, channels=[_restored(channel, block.fresh) for channel in block.channels])
+    return replace(block, channels=[_restored(channel, block) for channel in block.channels])
 
 
-def _restored(channel: Channel, fresh: np.ndarray) -> Channel:
+def _restored(channel: Channel, block: Observed) -> Channel:
     values, impulses, heights = channel.values, channel.impulses, channel.heights
     if not impulses.size:
         return channel
@@ -33,12 +31,15 @@ def _restored(channel: Channel, fresh: np.ndarray) -> Channel:
     bar = np.maximum(
         _ECHO * np.abs(heights[rare]), _SIGMAS * np.sqrt(channel.noise.variance(values.take(impulses[rare])))
     )
-    distinct, echoed = np.flatnonzero(fresh), np.zeros(len(rare), bool)
-    for step in (-1, 1):
-        beside = (np.cumsum(fresh) - 1)[frames] + step
+    distinct, rises = np.flatnonzero(block.fresh), [np.zeros(len(rare), np.float32)]
+    for step in (-1, 1) if block.related else ():
+        beside = (np.cumsum(block.fresh) - 1)[frames] + step
         other = distinct[np.clip(beside, 0, len(distinct) - 1)]
-        rise = _rises(channel, other, rows, columns) * np.sign(heights[rare])
-        echoed |= (rise > bar) & (beside >= 0) & (beside < len(distinct))
+        rise = _rises(values, other, rows, columns) + _heights(channel, other, rows, columns)
+        rises.append(rise * (beside >= 0) * (beside < len(distinct)))
+    # A highlight that only some channels propose would be left as a coloured dot.
+    rises += [_rises(each.values, frames, rows, columns) for each in block.channels if each is not channel]
+    echoed = (rises * np.sign(heights[rare]) > bar).any(axis=0)
 
     # Resampling spreads an impulse, and its highest pixel speaks for the others.
     spared = np.zeros(len(impulses), bool)
@@ -64,13 +65,16 @@ def _is_common(
     return shares.reshape(struck.shape)[cells] > 0.5
 
 
-def _rises(channel: Channel, frames: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """How far these pixels stand above those around them, with any impulse that they hold."""
-    values, impulses = channel.values, channel.impulses
+def _rises(values: np.ndarray, frames: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """How far these pixels stand above those around them."""
     ring = np.ravel_multi_index(
         (frames[:, None], rows[:, None] + _RING[:, 0], columns[:, None] + _RING[:, 1]), values.shape, "clip"
     )
-    pixels = np.ravel_multi_index((frames, rows, columns), values.shape)
-    found = np.minimum(np.searchsorted(impulses, pixels), len(impulses) - 1)
-    own = values.take(pixels) + channel.heights[found] * (impulses[found] == pixels)
-    return own - np.sort(values.take(ring))[:, 3:5].mean(axis=1)
+    return values[frames, rows, columns] - np.sort(values.take(ring))[:, 3:5].mean(axis=1)
+
+
+def _heights(channel: Channel, frames: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Of the impulses that were taken out of these pixels, or 0."""
+    pixels = np.ravel_multi_index((frames, rows, columns), channel.values.shape)
+    found = np.minimum(np.searchsorted(channel.impulses, pixels), len(channel.impulses) - 1)
+    return channel.heights[found] * (channel.impulses[found] == pixels)

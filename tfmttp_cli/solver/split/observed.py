@@ -56,3 +56,8 @@ class Observed:
     """For each tile, how many times it holds the same noise."""
     related: bool
     """Whether the frames were aligned. If not, they share nothing."""
+
+    def guessed(self) -> np.ndarray:
+        """(frames,): the share of the pixels that dense impulses hit. Trust is the cube root of the rest."""
+        some = self.trust[:, ::7, ::7] / np.float32(FULL_TRUST)
+        return (np.sign(some) - some**3).sum(axis=(1, 2)) / (np.sign(some).sum(axis=(1, 2)) + 1)

@@ -14,6 +14,7 @@ from .noise import ROUNDING, Noise
 from .wiener import second_fit
 
 _SQUARE = (17, 17)  # over twice this, L is held to the mean of the frames
+_GUESS = 8  # a blur keeps part of the pixel itself, and resampling has taken over half of the finest detail
 _MOST_RATIO = 100  # between variances. Clipping leaves no noise, and L is unstable in units so far apart.
 
 
@@ -32,11 +33,13 @@ class TileFit:
         dials: Dials,
         prior: np.ndarray | None = None,
         levels: np.ndarray | None = None,
+        guessed: np.ndarray | None = None,
     ) -> None:
         """Makes the first fit, and uses up the `cube`.
 
         `light` holds the rows of U that all tiles share. Frames with neither it nor a `prior` are unrelated.
         With no `prior`, each frame may be known to be brighter by its one of the `levels`.
+        `guessed` is the share of each frame's pixels that were filled in from their neighbours.
         """
         noise = noise.scaled(1, float(noise.variances.max()) / _MOST_RATIO)
         self._noise, self._dials, self._levels = noise, dials, _tile_means(cube)
@@ -48,6 +51,8 @@ class TileFit:
         self._prior = np.broadcast_to(flat if prior is None else prior, cube.shape)
         # A bright frame has more noise, and a mirror image holds the same noise twice.
         variance = noise.variance(self._levels) + floor
+        if guessed is not None and guessed.any():
+            variance = np.maximum(variance, guessed[:, None, None] * _guess_variance(cube) * dials.ridge**2)
         self._variance, most = (
             np.moveaxis(each * mirrored / _tile_means(usual[None]), 0, -1).astype(np.float32, order="C")
             for each in (variance, noise.most_energy(variance))
@@ -125,6 +130,12 @@ class TileFit:
             cube[frames] -= self._prior[frames]
             cube[frames] /= self._unit
         return cube
+
+
+def _guess_variance(cube: np.ndarray) -> np.ndarray:
+    """In each tile, by how much the mean of its neighbours misses a pixel of the scene."""
+    scene = _mean(cube)
+    return _GUESS * _tile_means(np.square(scene - cv2.GaussianBlur(scene, (3, 3), 0.6))[None])
 
 
 def _mean(cube: np.ndarray) -> np.ndarray:
