@@ -177,3 +177,19 @@ def test_auto_leaves_an_arm_that_is_lowered_in_a_few_frames(seed):
         cv2.line(frame, (40, 45), [(12, 80), (8, 62), (6, 45), (14, 14)][min(at, 3)], 30, 7)
     result = split(frames + np.random.default_rng(seed).normal(0, 1, frames.shape))
     assert result.split.errors == "pixels" and np.abs(result.denoised - frames).max() < 15
+
+
+@SEEDS
+def test_a_highlight_that_is_sharp_in_one_channel_keeps_its_colour(seed):
+    frames = np.tile(100 + 10 * tissue(64)[..., None], (6, 1, 1, 3))
+    frames[2] += 100 * np.dstack([spot(30, 40, 64, width) for width in (1.5, 0.2, 1.5)])
+    result = split(frames + np.random.default_rng(seed).normal(0, 1, frames.shape), errors="pixels")
+    assert np.abs(result.denoised - frames)[2, 40, 30].max() < 10
+
+
+@SEEDS
+def test_what_fills_dense_impulses_in_clean_frames_is_cleaned_too(seed):
+    clean = np.tile(np.float32(data.grass()[:64, :64]), (24, 1, 1)).clip(10, 245)
+    draws = np.random.default_rng(seed).random(clean.shape)
+    frames = np.where(draws < 0.15, 0, np.where(draws > 0.85, 255, clean)).astype(np.uint8)
+    assert rms(split(frames).denoised - clean) < 6

@@ -83,3 +83,22 @@ def test_a_moving_scene_is_cleaner_than_a_blur_could_make_it(seed):
     assert rms(split(frames, errors="pixels").denoised - clean) < 0.9 * min(
         rms(each - clean) for each in blurs
     )
+
+
+@SEEDS
+def test_the_mottle_of_a_camera_is_noise(seed):
+    clean = np.tile(250 * tissue(96), (10, 1, 1))
+    frames = clean + ndimage.gaussian_filter(
+        np.random.default_rng(seed).normal(0, 20, clean.shape), (0, 1.2, 1.2)
+    )
+    assert rms(split(frames).denoised - clean) < 0.5 * rms(frames - clean)
+
+
+@SEEDS
+@pytest.mark.parametrize(("frames_long", "strength"), [(2, 5), (0, 50)])
+def test_a_texture_that_changes_slowly_or_boldly_is_no_mottle(seed, frames_long, strength):
+    random = np.random.default_rng(seed)
+    texture = ndimage.gaussian_filter(random.normal(size=(16, 96, 96)), (frames_long, 2, 2))
+    clean = 250 * tissue(96) + strength * texture / texture.std()
+    denoised = split(clean + random.normal(0, 1, clean.shape), errors="pixels").denoised
+    assert rms(denoised - clean) < strength / 6

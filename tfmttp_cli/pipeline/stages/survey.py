@@ -86,7 +86,9 @@ def _survey(job: Job, indices: Sequence[int], shrink: int) -> Survey:
     guides, trust, squares, seen = (
         np.array([each[name] for each in sample]) for name in ("guide", "trust", "squares", "seen")
     )
-    noises = [measure_noise(squares[:, :, channel], seen) for channel in range(job.units.channels)]
+    channels = np.moveaxis(squares, 2, 0)
+    contrast = max(float(each.std(dtype=float)) for each in channels)
+    noises = [measure_noise(each, seen, contrast) for each in channels]
     del sample
     return Survey(noises, fit_background(guides, trust, noises, shrink))
 

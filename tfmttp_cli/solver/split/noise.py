@@ -32,6 +32,9 @@ _BURST_SIGMAS, _BURSTS = 5, 10  # a gamma distribution's quantile, for one tile 
 _SAME_NOISE = 1.25  # times the lower quartile: about as far as chance takes the measure of one place
 _UNEVEN = 1.28  # the noise of real cameras and scanners reaches 1.16, and tissue or speckle 1.33 and more
 _KNOT_ERROR = 0.05  # of the variance at one level. On an even scene, that alone would make a steep slope.
+_MOTTLE_FRAMES, _FAINT = 4, 0.15  # fewer cannot show that it is new in each; of the contrast
+_MOTTLE_RISE = 1.3, 1.7  # photo bursts have 1.05 to 1.4, and tissue that beats or glows 1.9 and more
+_MOTTLE_BANDS = np.indices(BAND_GRID).max(axis=0).ravel() == 1
 _MOST_LEVELS = 8
 _TILES_A_LEVEL = 8
 _FINE = FREQUENCY >= SIDE / 4
@@ -111,8 +114,11 @@ def noise_places(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
     return np.repeat(rows, len(columns), axis=0)[:, :, None], np.tile(columns, (len(rows), 1))[:, None]
 
 
-def measure_noise(frames: np.ndarray, trust: np.ndarray) -> Noise:
-    """From the (n, places, SIDE, SIDE) squares of some frames, and the share of each pixel that was seen."""
+def measure_noise(frames: np.ndarray, trust: np.ndarray, contrast: float = 0.0) -> Noise:
+    """From the (n, places, SIDE, SIDE) squares of some frames, and the share of each pixel that was seen.
+
+    `contrast` is the deviation of the frames' boldest channel. Without it, no mottle counts as noise.
+    """
     chosen = evenly(_lit(frames, trust), _MOST_FRAMES)
     frames, seen = frames[chosen], trust[chosen].mean(axis=(2, 3)) > _SEEN
     floor = (ROUNDING * max(float(frames.max()), -float(frames.min()))) ** 2
@@ -129,7 +135,30 @@ def measure_noise(frames: np.ndarray, trust: np.ndarray) -> Noise:
     levels, variances = np.array([(place.level, place.variance * spectrum.mean()) for place in places]).T
     noise = Noise(*_curve(levels, variances), (spectrum / spectrum.mean()).astype(np.float32))
     low, middle = np.quantile(variances / noise.variance(levels), [0.16, 0.5])  # real change lies above these
-    return replace(noise, burst=_excess_spread(places) ** 2 * noise.typical, is_even=middle < _UNEVEN * low)
+    noise = replace(noise, burst=_excess_spread(places) ** 2 * noise.typical, is_even=middle < _UNEVEN * low)
+    return _with_mottle(noise, places, contrast)
+
+
+def _with_mottle(noise: Noise, places: Sequence[_Place], contrast: float) -> Noise:
+    """A camera smooths its noise into a mottle, whose spectrum is that of a picture.
+
+    But it is faint beside the frames' `contrast`. And in the quiet places it is new in every
+    frame: their strongest patterns across frames hold no more of it than the weakest.
+    """
+    if median(counts := np.array([len(place.frames) for place in places])) < _MOTTLE_FRAMES:
+        return noise
+    variances = noise.variance(np.array([[place.level] for place in places]))
+    weakest = np.array([np.square(place.rest).mean(axis=0) @ BAND_MEANS for place in places]) / variances
+    every = np.array([place.changes.mean(axis=0) for place in places]) / (
+        variances * (1 - 1 / counts[:, None])
+    )
+    rise = np.quantile(every @ _MOTTLE_BANDS, 0.25) / np.quantile(weakest @ _MOTTLE_BANDS, 0.25)
+    bands = np.quantile(weakest, 0.25, axis=0)
+    bands[0] = bands[_MOTTLE_BANDS].mean()  # the coarsest holds the light too
+    added = np.maximum(bands @ BANDS - noise.spectrum, 0) * np.interp(rise, _MOTTLE_RISE, (1, 0))
+    added *= np.clip(((_FAINT * contrast) ** 2 / noise.typical - 1) / (added.mean() + 1e-12), 0, 1)
+    gain, spectrum = 1 + float(added.mean()), noise.spectrum + added
+    return replace(noise, variances=gain * noise.variances, spectrum=(spectrum / gain).astype(np.float32))
 
 
 def _lit(frames: np.ndarray, trust: np.ndarray) -> list[int]:
