@@ -121,7 +121,7 @@ def _steady(layers: Sequence[Layer]) -> np.ndarray:
 
 
 def _captions(guides: Sequence[Guide], level: int, steady: np.ndarray) -> np.ndarray:
-    """Small steady patches near the edge that hold pixels with no noise, and so came through no lens."""
+    """Small steady patches near the edge that hold strokes with no noise, and so came through no lens."""
     found = np.zeros_like(steady)
     if len(guides) < _CAPTION_FRAMES:
         return found
@@ -132,29 +132,36 @@ def _captions(guides: Sequence[Guide], level: int, steady: np.ndarray) -> np.nda
     # Things that move widen the ranges, and fine texture passes for noise, so the lower of the two is taken.
     noise = median(np.array([each.noise * each.contrast for each in some]))
     usual = min(float(np.sort(thinned(ranges))[thinned(ranges).size // 4]), _RANGE * noise)
-    rows, columns = np.nonzero(ranges < _QUIET * usual)
+    if not (quiet := ranges < _QUIET * usual).any():
+        return found
+    rows, columns = np.nonzero(quiet & _strokes(some[0].grey))  # what is clipped is quiet too, but broad
     count, labels = cv2.connectedComponents(steady.view(np.uint8))
-    areas, central, quiet = (
+    areas, central, inked = (
         np.bincount(each.ravel(), minlength=count)
         for each in (labels, _middle(labels, 4), labels[rows >> level, columns >> level])
     )
-    burnt_in = (quiet > 4 + areas * 4**level / 200) & (central < areas / 10) & (np.arange(count) > 0)
+    burnt_in = (inked > 4 + areas * 4**level / 200) & (central < areas / 10) & (np.arange(count) > 0)
     if areas[burnt_in].sum() >= labels.size / 3:
         return found
-    # A clipped lamp has no noise either, but its wall is no ink.
     found[rows >> level, columns >> level] = True
     return burnt_in[labels] & (cv2.dilate(found.view(np.uint8), np.ones((_RIM, _RIM), np.uint8)) > 0)
 
 
+def _strokes(grey: np.ndarray) -> np.ndarray:
+    """Thin lines that stand out by half the frame's contrast."""
+    square = np.ones((max(min(grey.shape) // 30, 7),) * 2, np.uint8)
+    return np.maximum(*(cv2.morphologyEx(grey, kind, square) for kind in (cv2.MORPH_TOPHAT, cv2.MORPH_BLACKHAT))) > 0.5
+
+
 def _dark_corners(guides: Sequence[Guide], level: int) -> tuple[np.ndarray, np.ndarray]:
-    """What may be a field stop, since it leaves the middle clear: its rim, and all that it touches."""
+    """What may be a field stop, dark in opposite corners and clear in the middle: its rim, and its reach."""
     usual = middle_of(np.array([cv2.blur(reduced(guide.grey, 1 << level), (3, 3)) for guide in guides]))
     darkest = median(np.sort(thinned(usual))[: max(thinned(usual).size // 25, 1)])
     dark = usual < darkest + _DARK * (median(_middle(usual, 4)) - darkest)
     _, labels = cv2.connectedComponents(dark.view(np.uint8))
     corners = labels[[0, 0, -1, -1], [0, -1, 0, -1]]
     dark &= np.isin(labels, corners)
-    if np.count_nonzero(corners) < 2 or _middle(dark, 4).any():
+    if not (corners[[0, 3]].all() or corners[[1, 2]].all()) or _middle(dark, 4).any():
         dark[:] = False
     rim, surround = (
         cv2.dilate(dark.view(np.uint8), cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (side, side))).view(bool)
