@@ -13,6 +13,7 @@ from ..geometry.flows import Flows
 from .subspace import Subspace
 
 _DAMPING = 0.002  # of a frame's own stiffness
+_WEAK_CUT = 0.15  # likewise: two groups of lights that lie half a bump apart give up to 0.1
 _MOST_LEVERAGE = 0.85  # a lone object has no other cells, and is not unknown for that
 
 
@@ -58,6 +59,15 @@ class Coupling:
     def own_inverse(self, dof: int) -> np.ndarray:
         """(frames, dof, dof): the inverse of each frame's own block, were all the others held still."""
         return np.linalg.inv(self._own_block(dof))
+
+    def loose_group(self) -> np.ndarray:
+        """The smaller of two groups of frames that hardly hold each other, by the Fiedler vector."""
+        count, stiffness = len(self._own), np.sqrt(np.einsum("naa->n", self._own_block(2)))
+        shifts = np.einsum("anam->nm", self.hessian(2)[0].reshape(2, count, 2, count))
+        values, vectors = np.linalg.eigh(shifts / np.outer(stiffness, stiffness))
+        mode = vectors[:, 1] / stiffness
+        side = mode > (mode.min() + mode.max()) / 2
+        return (side if 2 * side.sum() < count else ~side) & (values[1] < _WEAK_CUT)
 
     def dissent(self, pulls: np.ndarray) -> np.ndarray:
         """The (frames, cells, dof) pulls as each would be if its frame had been fitted to the other cells."""

@@ -40,18 +40,20 @@ def band_energy(images: Sequence[tuple[np.ndarray, np.ndarray]], axis: int) -> f
 
 
 def levelled(grey: np.ndarray, trust: np.ndarray | None) -> np.ndarray:
-    """Less each row's own level: the mean of its pixels' departures from their columns, outliers clipped."""
-    weight = np.ones_like(grey) if trust is None else trust
+    """Less each row's own level: the mean of its pixels' departures from their columns.
+
+    Each counts by the inverse variance of those around it, or a bold object would leave bands of its own.
+    """
+    seen = np.ones_like(grey) if trust is None else trust
     column = 1, 2 * (len(grey) // 8) + 1
-    cover, totals = (
-        cv2.blur(weight, column) + np.float32(1e-3),
-        weight.sum(axis=1, keepdims=True) + np.float32(1e-3),
-    )
+    cover = cv2.blur(seen, column) + np.float32(1e-3)
     # A column's mean still holds a fifth of the bands, and each round takes four fifths of what is left.
-    for taken in range(4):
-        departure = grey - cv2.blur(grey * weight, column) / cover
-        if taken:
-            reach = 3 * median(thinned(np.abs(departure))[thinned(weight) > 0.5])
-            departure = np.clip(departure, -reach, reach)
-        grey = grey - (departure * weight).sum(axis=1, keepdims=True) / totals
+    for _ in range(4):
+        departure = grey - cv2.blur(grey * seen, column) / cover
+        energy = np.abs(cv2.blur(departure * departure * seen, column) / cover)
+        usual = median(thinned(energy)[thinned(seen) > 0.5])
+        weight = seen / (1 + energy / np.float32(usual + 1e-20))
+        grey = grey - (departure * weight).sum(axis=1, keepdims=True) / (
+            weight.sum(axis=1, keepdims=True) + np.float32(1e-3)
+        )
     return grey

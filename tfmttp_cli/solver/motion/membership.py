@@ -18,7 +18,6 @@ from .refinement import descend, middle, regrouped
 from .search import Start, find_start, match_as_they_came
 from .selection import choose_between_neighbours, choose_group, group_within
 from .templates import Placer, left_out_matches
-from .uncertainty import uncertainty
 from .verdicts import AMBIGUOUS, UNMATCHED, UsualMatch, reason_for
 
 _MOST_SEARCHED = 300_000  # pixels
@@ -217,8 +216,10 @@ def _reviewed(
         UsualMatch.of(left_out),
         dict(zip(inside.tolist(), left_out, strict=True)) | confirmed,
     )
-    trusted = fit.members.copy()
-    trusted[inside] = ~_suspect(left_out, fit, usual_match)
+    trusted, loose = fit.members.copy(), np.zeros_like(fit.members)
+    if len(fit.step.subspace.slices) > 1 and not context.evolving:
+        loose[inside] = fit.step.coupling().loose_group()
+    trusted[inside] = ~(_suspect(left_out, fit, usual_match) | loose[inside])
     trusted = trusted if trusted.any() else fit.members
     searched = {
         index: [poses[index], hints[index]] if fit.members[index] else [hints[index]]
@@ -233,7 +234,8 @@ def _reviewed(
         ):
             ambiguous = match.ambiguous and not tied[index]
             matches[index] = confirmed[index] = replace(better(matches[index], match), ambiguous=ambiguous)
-        elif not fit.members[index] or match.evidence > matches[index].evidence / 2:
+        elif not fit.members[index] or loose[index] or match.evidence > matches[index].evidence / 2:
+            # A loose frame had its evidence from its own group, so that is no bar.
             matches[index], poses[index] = match, match.pose
             moved += [index] if usual_match.admits(match) else []
 
@@ -242,6 +244,9 @@ def _reviewed(
     )
     # Weak newcomers stay out of the next model, in which strangers would match each other.
     weak = [index for index in moved if usual_match.is_decisive and usual_match.is_weak(matches[index])]
+    weak = (
+        weak if 2 * len(weak) < members.sum() else []
+    )  # so many are no strangers: the model lacks their light
     modelled = members & ~np.isin(np.arange(len(frames)), weak)
     is_last = len(moved) - len(weak) <= len(searched) // 10 or modelled.sum() < 2
     # A model that held frames in a wrong pose has confirmed nothing.
@@ -282,8 +287,7 @@ def _placed(
 def _suspect(matches: Sequence[Match], fit: _Fitted, usual_match: UsualMatch) -> np.ndarray:
     """The members that may be held by an occluder or by the wrong repeat of a pattern.
 
-    They fall clearly short of the others, or a tenth of them lies in slices that only a few frames share,
-    or they hold only each other.
+    They fall clearly short of the others, or a tenth of them lies in slices that only a few frames share.
     """
     fitted, correlation = fit.step, np.array([match.correlation for match in matches])
     scatter = median(np.abs(correlation - usual_match.correlation))
@@ -294,8 +298,6 @@ def _suspect(matches: Sequence[Match], fit: _Fitted, usual_match: UsualMatch) ->
         squares * np.square(fitted.subspace.rows).sum(axis=1),
     )
     apart = (leverage > 1.8 * median(leverage)) & (energies[:, 0] < 0.9 * energies.sum(axis=1))
-    if len(fitted.subspace.slices) > 1 and not fitted.context.evolving:
-        apart |= uncertainty(fitted, fit.poses[fit.members], fit.dof).loose
     return short | apart | [not usual_match.admits(match) for match in matches]
 
 

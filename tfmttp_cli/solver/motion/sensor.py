@@ -150,7 +150,10 @@ def _captions(guides: Sequence[Guide], level: int, steady: np.ndarray) -> np.nda
 def _strokes(grey: np.ndarray) -> np.ndarray:
     """Thin lines that stand out by half the frame's contrast."""
     square = np.ones((max(min(grey.shape) // 30, 7),) * 2, np.uint8)
-    return np.maximum(*(cv2.morphologyEx(grey, kind, square) for kind in (cv2.MORPH_TOPHAT, cv2.MORPH_BLACKHAT))) > 0.5
+    return (
+        np.maximum(*(cv2.morphologyEx(grey, kind, square) for kind in (cv2.MORPH_TOPHAT, cv2.MORPH_BLACKHAT)))
+        > 0.5
+    )
 
 
 def _dark_corners(guides: Sequence[Guide], level: int) -> tuple[np.ndarray, np.ndarray]:
