@@ -69,7 +69,7 @@ class Context:
         return self.persistence < 0.15
 
     def most_slices(self, count: int) -> int:
-        """Light needs about eight, and at least three. More would learn the occluders, unless frames abound."""
+        """Light needs three to eight. More would learn the occluders, unless frames abound."""
         most = min(max(count // 6, 8), 16)
         return max(1, min(self.options.components or most, most, max(count // 3, 3 * (count >= 6))))
 

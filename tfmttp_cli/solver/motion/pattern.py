@@ -17,6 +17,7 @@ _FRAMES = 24
 _BANDS = 0.7, 1.2, 2.4, 4.8  # blurs, each on top of the last
 _LEAST_SHARE = 0.1  # of the variance of all noise
 _WHITE = 1.5  # what came through a lens is 2.5 times as strong an octave lower, and mostly far more
+_LINE_CHANCE = 2.5  # how far chance raises the power of a few lines' offsets, which would pass for the scene's
 _MEDIAN_SQUARE = 0.455  # of a unit normal
 
 
@@ -52,7 +53,7 @@ def fixed_pattern(guides: Sequence[Guide]) -> Pattern | None:
     for offsets in ((mean - without_rows)[:, :1].copy(), (without_rows - rest)[:1]):
         if offsets.size > 2:
             variance = median(np.square(np.diff(offsets.ravel(), 2))) / (6 * _MEDIAN_SQUARE)
-            pattern += _white_part(offsets, variance + 1e-30)
+            pattern += _white_part(offsets, _LINE_CHANCE * variance + 1e-30)
     halved = 2 * cv2.resize(
         mean[: len(mean) // 2 * 2, : mean.shape[1] // 2 * 2], None, None, 0.5, 0.5, cv2.INTER_AREA
     )
