@@ -23,7 +23,6 @@ from .methods import joint_fit, run_method
 from .model import MotionModel, Pose, group_name
 from .path import steadied
 from .prepare import Pyramid, centred, prepare
-from .probes import Probes, neighbours
 from .refinement import Refined, middle, refine
 from .steering import Steering, learn_steering
 from .subspace import Subspace
@@ -36,7 +35,7 @@ if TYPE_CHECKING:
 
 Progress = Callable[[int, int], None]
 
-_SERIES = 0.8  # of the neighbours, which match beyond doubt
+_ONE_THING = 0.8  # a correlation. Photographs of one person's face reach 0.7.
 _STEPS = 3  # that progress is told in, besides the levels
 # What specimens do not share is shape, so their parts disagree on their pose by about a grid pixel times that
 # share. Noise and occluders on one surface give about half as much.
@@ -82,7 +81,7 @@ def fit_motion(
     if fit is None:
         fit = _fit_surface(steered, given, unitary, steering, context, progress)
         # Specimens that are much alike, or already near their places, pass the probes too.
-        if may_congeal and one_surface and _is_poor(fit.poses) and not _is_series(steered, fit, context):
+        if may_congeal and one_surface and _is_poor(fit.poses) and not _shows_one_thing(fit.model):
             fit = _fit_collection(some, given, context) or fit
 
     found = dict(zip(tried, fit.poses, strict=True))
@@ -101,11 +100,9 @@ def _is_poor(poses: Sequence[Pose]) -> bool:
     return len(stated) < (1 - MANY_FAILED) * len(poses) or median(stated) > UNSURE_PIXELS
 
 
-def _is_series(guides: Sequence[Guide], fit: MotionFit, context: Context) -> bool:
-    """Of one thing that changes, such as an embryo: distant frames differ, or nearly all neighbours match."""
-    return (
-        not fit.model.quality or Probes.of(guides, neighbours(len(guides)), context).certain_share > _SERIES
-    )
+def _shows_one_thing(model: MotionModel) -> bool:
+    """It changes over time, as an embryo does, or the usual frame is all but a mix of the others."""
+    return not model.quality or model.usual_match.correlation > _ONE_THING
 
 
 def _originals(guides: Sequence[Guide], options: Options) -> list[int]:

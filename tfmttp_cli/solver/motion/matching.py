@@ -85,13 +85,18 @@ class Pair:
 
     def best_of(self, proposals: Sequence[np.ndarray], most: int = 4) -> Match:
         """The best after the `most` hopeful have been refined."""
-        distinct: list[np.ndarray] = []
-        for pose in proposals:
-            if all(sum(self._departure(pose, other)) > _DISTINCT for other in distinct):
-                distinct.append(pose)
-        matches = sorted(map(self.at, distinct or [self.hint]), key=lambda match: -match.evidence)
+        matches = sorted(
+            map(self.at, self.distinct(proposals) or [self.hint]), key=lambda match: -match.evidence
+        )
         hopeful = [matches[0], *(each for each in matches[1:most] if each.evidence > matches[0].evidence / 3)]
         return better(*map(self.refined, hopeful))
+
+    def distinct(self, proposals: Sequence[np.ndarray]) -> list[np.ndarray]:
+        found: list[np.ndarray] = []
+        for pose in proposals:
+            if all(sum(self._departure(pose, other)) > _DISTINCT for other in found):
+                found.append(pose)
+        return found
 
     def is_sure(self, match: Match) -> bool:
         """It is far beyond chance, and too near the hint to be a repeat or an occluder."""

@@ -129,7 +129,7 @@ def _gather(frames: Sequence[Pyramid], start: Start, given: np.ndarray, context:
     for _ in range(_MOST_ROUNDS):
         fit = None  # its memory is needed for the next
         fit = _fitted(frames, review.poses, review.modelled, context)
-        review = _reviewed(frames, fit, review.confirmed, given, runs, context)
+        review = _reviewed(frames, fit, review, given, runs, context)
         if review.is_last:
             break
     assert fit is not None
@@ -203,13 +203,13 @@ class _Review:
 def _reviewed(
     frames: Sequence[Pyramid],
     fit: _Fitted,
-    confirmed: dict[int, Match],
+    last: _Review,
     given: np.ndarray,
     runs: np.ndarray,
     context: Context,
 ) -> _Review:
     """Match each member with the others, and search again for the suspects and for the frames outside."""
-    inside, poses, confirmed = np.flatnonzero(fit.members), fit.poses.copy(), dict(confirmed)
+    inside, poses, confirmed = np.flatnonzero(fit.members), fit.poses.copy(), dict(last.confirmed)
     hints, some = _hints(poses, given, inside), _chosen(frames, fit.members)
     left_out = left_out_matches(some, poses[inside], hints[inside], fit.step.coefficients, fit.dof)
     usual_match, matches = (
@@ -222,9 +222,9 @@ def _reviewed(
     trusted[inside] = ~(_suspect(left_out, fit, usual_match) | loose[inside])
     trusted = trusted if trusted.any() else fit.members
     searched = {
-        index: [poses[index], hints[index]] if fit.members[index] else [hints[index]]
+        index: [poses[index], hints[index]] if last.members[index] else [hints[index]]
         for index in np.flatnonzero(~trusted).tolist()
-        if index not in confirmed
+        if loose[index] or index not in confirmed
     }
     # A frame that a run of clear matches ties to a trusted one is on no wrong repeat.
     tied, reach, moved = context.evolving | np.isin(runs, runs[trusted]), _MOVED * frames[0].detail.step, []

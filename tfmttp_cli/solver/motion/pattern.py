@@ -17,7 +17,9 @@ _FRAMES = 24
 _BANDS = 0.7, 1.2, 2.4, 4.8  # blurs, each on top of the last
 _LEAST_SHARE = 0.1  # of the variance of all noise
 _WHITE = 1.5  # what came through a lens is 2.5 times as strong an octave lower, and mostly far more
-_LINE_CHANCE = 2.5  # how far chance raises the power of a few lines' offsets, which would pass for the scene's
+_LINE_CHANCE = (
+    2.5  # how far chance raises the power of a few lines' offsets, which would pass for the scene's
+)
 _MEDIAN_SQUARE = 0.455  # of a unit normal
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import TypeVar
 
 import cv2
@@ -27,11 +27,14 @@ def plausibility(leap: T) -> T:
     return 1 / (1 + 6 * leap * leap)
 
 
-def by_shift(template: Detail, frame: Detail, hint: np.ndarray) -> list[np.ndarray]:
-    """The peaks of each band's correlation with the frame, turned as in `hint`."""
+def by_shift(template: Detail, frame: Detail, hint: np.ndarray, *others: Detail) -> list[np.ndarray]:
+    """The peaks of each band's correlation with the frame, turned as in `hint`.
+
+    With `others` on the template's grid, it is the correlation with the best mix of them all.
+    """
     return [
         pose
-        for fixed, moving in zip(template.bands, frame.bands, strict=True)
+        for moving, *fixed in zip(*(each.bands for each in (frame, template, *others)), strict=True)
         for _, pose in _peaks(fixed, moving, hint, _MOST_PEAKS)
     ]
 
@@ -65,12 +68,15 @@ def by_features(template: Detail, frame: Detail, hint: np.ndarray) -> list[np.nd
 def _sweep(fixed: Band, moving: Band, hint: np.ndarray, degrees: Sequence[int]) -> list[np.ndarray]:
     middle = centre(moving.size).tolist()
     turns = (np.vstack([cv2.getRotationMatrix2D(middle, angle, 1), [0, 0, 1]]) for angle in degrees)
-    peaks = [peak for turn in turns for peak in _peaks(fixed, moving, turn @ hint, 2)]
+    peaks = [peak for turn in turns for peak in _peaks([fixed], moving, turn @ hint, 2)]
     return [pose for _, pose in sorted(peaks, key=lambda peak: -peak[0])[:6]]
 
 
-def _peaks(fixed: Band, moving: Band, pose: np.ndarray, most: int) -> list[tuple[float, np.ndarray]]:
+def _peaks(
+    bands: Sequence[Band], moving: Band, pose: np.ndarray, most: int
+) -> list[tuple[float, np.ndarray]]:
     """The heights and poses of the best matches among those that differ from `pose` by a shift."""
+    fixed = bands[0]
     shape, step = padded(fixed.image.shape, moving.image.shape), fixed.step
     if np.abs(pose[:, :2] - np.eye(3, 2)).max() < 0.005:
         expected, pose, other = -pose[:2, 2] / step, np.eye(3), moving.spectrum(shape)
@@ -79,14 +85,10 @@ def _peaks(fixed: Band, moving: Band, pose: np.ndarray, most: int) -> list[tuple
         expected = (middle - centre(moving.size)) / step
         pose = pose @ translation(*expected * step)
         other = spectrum(sample(moving.image, scaling(1 / step) @ pose @ scaling(step), moving.shape), shape)
-    surface = cv2.idft(
-        cv2.mulSpectrums(fixed.spectrum(shape), other, 0, conjB=True), flags=cv2.DFT_REAL_OUTPUT
-    )
-    found, least, surface = (
-        [],
-        0.0,
-        np.abs(surface) * _prior(shape, moving.shape, round(expected[0]), round(expected[1])),
-    )
+    products = (cv2.mulSpectrums(each.spectrum(shape), other, 0, conjB=True) for each in bands)
+    surface = np.abs(reduce(cv2.magnitude, (cv2.idft(each, flags=cv2.DFT_REAL_OUTPUT) for each in products)))
+    surface *= _prior(shape, moving.shape, round(expected[0]), round(expected[1]))
+    found, least = [], 0.0
     for _ in range(most):
         _, height, _, place = cv2.minMaxLoc(surface)
         if height <= least:

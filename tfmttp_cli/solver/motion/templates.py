@@ -25,6 +25,7 @@ from .verdicts import UsualMatch
 _REPEATING = 0.33  # a sidelobe's height
 _FITTED_SIDELOBE = 1.5  # a fitted turn or zoom raises it by up to this
 _LEADING_SLICES = 3  # as many as a matt surface has under any light
+_MIXES = 3
 _AT_A_GLANCE = 0.85  # of the usual information in a pixel: a pose half a grid pixel off holds less
 _AMPLE = 100  # nats for each parameter: beyond, more evidence hardly lowers the stated uncertainty
 
@@ -182,7 +183,9 @@ class Placer:
 
     def _first(self, frame: Pyramid, hints: Sequence[np.ndarray]) -> Match:
         found = self._on(self.mosaics[0], frame, hints[0])
-        return found if self._is_usual(found) else self._judged(frame, found, hints[0])
+        if self._is_usual(found) or len(self.mosaics) == 1:
+            return found
+        return better(self._judged(frame, found, hints[0]), *self._on_any_mix(frame, hints[0]))
 
     def _stands(self, frame: Pyramid, match: Match, hint: np.ndarray) -> bool:
         """It is as good as is usual, or it is a partly hidden frame beside its neighbour."""
@@ -200,14 +203,27 @@ class Placer:
         )
 
     def _near(self, frame: Pyramid, hints: Sequence[np.ndarray], found: Match) -> Match:
-        """The best of `found` and the quick matches, from each hint, with the likeness and the mosaics."""
+        """The best of `found` and the quick matches from each hint: with the likeness, and with any mix."""
         for hint in hints:
-            likenesses = [self.likeness(frame, hint)] if len(self.mosaics) > 1 else []
-            for template in likenesses + (self.mosaics[1:] if hint is hints[0] else self.mosaics):
-                if self._is_usual(found):
-                    return found
-                found = better(found, self._judged(frame, self._on(template, frame, hint), hint))
+            if len(self.mosaics) > 1 and not self._is_usual(found):
+                found = better(
+                    found, self._judged(frame, self._on(self.likeness(frame, hint), frame, hint), hint)
+                )
+            if hint is not hints[0] and not self._is_usual(found):
+                found = better(found, *self._on_any_mix(frame, hint))
         return found
+
+    def _on_any_mix(self, frame: Pyramid, hint: np.ndarray) -> list[Match]:
+        """One slice of a relief matches another light best half a bump away. All together do not."""
+        first, *others = self.mosaics
+        if not (others and self.context.options.search):
+            return [self._on(first, frame, hint)]
+        pair = first.pair(frame, hint, self.dof)
+        peaks = pair.distinct(
+            by_shift(pair.template, pair.frame, pair.hint, *(each.detail for each in others))
+        )
+        matches = [self._judged(frame, first.in_model(pair.at(pose)), hint) for pose in peaks[:_MIXES]]
+        return [match for match in matches if match.holds]
 
     def _wide(self, frame: Pyramid, hints: Sequence[np.ndarray], found: Match) -> Match:
         """The best of `found` and the matches with each mosaic among all turns and zooms."""
