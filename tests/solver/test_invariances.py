@@ -2,13 +2,16 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from benchmarks.gauntlet import changes, scenes, troubles
 from benchmarks.gauntlet.__main__ import tally
 from benchmarks.gauntlet.batches import make_batch
 from tests.support.planted import judged
 from tests.support.runs import tfmttp, write_frames
-from tfmttp_cli import align
+from tfmttp_cli import Options, align
+from tfmttp_cli.solver.guides import make_guide
+from tfmttp_cli.solver.motion.pattern import fixed_pattern
 
 SEEDS = pytest.mark.parametrize("seed", range(3))
 
@@ -116,3 +119,20 @@ def test_glare_does_not_steer_beside_other_troubles(trouble, seed):
     batch = make_batch(np.random.default_rng(seed), count=18, shift=3, noise=0.1, spoilers=[trouble])
     found = tally(changes.changed(batch, changes.glare, seed))
     assert (found.wrong, found.failed) == (0, 0)
+
+
+@SEEDS
+def test_a_closed_shutter_is_found_in_small_frames(seed):
+    batch = make_batch(np.random.default_rng(seed), scenes.flashing, count=16, size=(80, 72))
+    dark = align(changes.changed(batch, changes.closed_shutter, seed).frames, outputs=()).frames[:4]
+    assert {frame.reason for frame in dark} == {"it is blank"}
+
+
+@SEEDS
+def test_all_of_a_sensors_column_offsets_are_found(seed):
+    random = np.random.default_rng(seed)
+    columns = random.normal(0, 3, 160)
+    frames = np.float32(random.normal(0, 3, (150, 160)) + columns + random.normal(0, 1, (12, 150, 160)))
+    pattern = fixed_pattern([make_guide(frame[..., None], 1, Options()) for frame in frames]).offsets
+    left = (frames.mean(axis=0) - pattern).mean(axis=0)
+    assert (left - ndimage.gaussian_filter(left, 4)).std() < 0.2 * columns.std()

@@ -74,6 +74,8 @@ MISLEADING = {
     "far frames of an empty sky": 23079,
     "bands on frames that turn": 31042,
     "an eclipse under a caption": 23165,
+    "two groups of lights that hold only each other": 42102,
+    "such a group, of which some frames were searched before": 43328,
 }
 
 

@@ -7,8 +7,12 @@ from scipy import ndimage
 from benchmarks.gauntlet import scenes, troubles
 from benchmarks.gauntlet.batches import make_batch
 from tests.support.planted import judged
-from tfmttp_cli import align, apply
+from tfmttp_cli import Options, align, apply
+from tfmttp_cli.solver.guides import make_guide
 from tfmttp_cli.solver.impulses import lone_extremes
+from tfmttp_cli.solver.motion.interference import levelled
+from tfmttp_cli.solver.motion.joint import Context
+from tfmttp_cli.solver.motion.sensor import find_sensor
 from tfmttp_cli.solver.padding import padding
 
 SEEDS = pytest.mark.parametrize("seed", [1, 2, 3])
@@ -144,3 +148,23 @@ def test_walls_with_a_clipped_lamp_are_no_caption(seed):
     frames[:, 190:196, 100:130] = 255
     result = align(np.uint8(frames.clip(0, 255)), outputs=())
     assert np.abs(result.matrices - np.eye(3)).max() < 0.2
+
+
+@SEEDS
+def test_dark_furniture_in_two_corners_is_no_field_stop(seed):
+    random, room = np.random.default_rng(seed), np.full((150, 200), 170.0)
+    room[70:, :30], room[90:, 160:], room[15:80, 150:] = 10, 15, 110
+    room += 8 * scenes.texture(random, room.shape, 1.5) * (room < 20)
+    figure = np.pad(60 + 8 * scenes.texture(random, (110, 30), 3), ((40, 0), (85, 85)))
+    figures = [np.roll(figure, at // 3, axis=1) for at in range(12)]
+    frames = [ndimage.gaussian_filter(np.where(each, each, room), 0.7) for each in figures]
+    guides = [make_guide(np.float32(random.normal(frame, 1.5))[..., None], 1, Options()) for frame in frames]
+    assert find_sensor(guides, Context((200, 150), Options())).fixed is None
+
+
+@SEEDS
+def test_the_bands_beside_a_bold_object_are_levelled_without_its_shadow(seed):
+    disc = 100 * (np.hypot(*np.mgrid[-60:60, -70:70]) < 45)
+    bands = np.random.default_rng(seed).normal(0, 3, (120, 1))
+    left = levelled(np.float32(disc + bands), None) - disc
+    assert left.std() < 1.5

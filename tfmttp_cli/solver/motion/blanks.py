@@ -10,15 +10,15 @@ import numpy as np
 from ..guides import Guide
 
 _PIXELS = 1500  # to which a frame is reduced. On so many, the structure of noise is 0 ± 0.1.
-_LEAST_BLOCK = 3
+_LEAST_BLOCK, _LEAST_SIDE = 3, 16
 _CLEAR, _SHARE = 3.0, 0.1
 
 
 def structure(guide: Guide) -> float:
     """How much more coarse detail a frame has than its noise would give it, rows and columns aside."""
-    block = int(np.sqrt(guide.grey.size / _PIXELS))
-    rows, columns = (side // max(block, 1) for side in guide.grey.shape)
-    if block < _LEAST_BLOCK or min(rows, columns) < 8:
+    block = max(int(np.sqrt(guide.grey.size / _PIXELS)), _LEAST_BLOCK)
+    rows, columns = (side // block for side in guide.grey.shape)
+    if min(rows, columns) < _LEAST_SIDE:
         return np.inf
     small = cv2.resize(
         guide.grey[: rows * block, : columns * block], (columns, rows), None, 0, 0, cv2.INTER_AREA

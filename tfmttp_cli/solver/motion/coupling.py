@@ -13,7 +13,7 @@ from ..geometry.flows import Flows
 from .subspace import Subspace
 
 _DAMPING = 0.002  # of a frame's own stiffness
-_WEAK_CUT = 0.15  # likewise: two groups of lights that lie half a bump apart give up to 0.1
+_WEAK_CUT = 0.4  # likewise: frames that all hold each other give about 1
 _MOST_LEVERAGE = 0.85  # a lone object has no other cells, and is not unknown for that
 
 
@@ -66,8 +66,11 @@ class Coupling:
         shifts = np.einsum("anam->nm", self.hessian(2)[0].reshape(2, count, 2, count))
         values, vectors = np.linalg.eigh(shifts / np.outer(stiffness, stiffness))
         mode = vectors[:, 1] / stiffness
-        side = mode > (mode.min() + mode.max()) / 2
-        return (side if 2 * side.sum() < count else ~side) & (values[1] < _WEAK_CUT)
+        ordered = np.sort(mode)
+        side, gap = mode > ordered[np.diff(ordered).argmax()], np.diff(ordered).max()
+        # A slow change is a weak chain too, but its vector has no gap.
+        apart = values[1] < _WEAK_CUT and gap > np.ptp(mode) / 3
+        return (side if 2 * side.sum() < count else ~side) & apart
 
     def dissent(self, pulls: np.ndarray) -> np.ndarray:
         """The (frames, cells, dof) pulls as each would be if its frame had been fitted to the other cells."""

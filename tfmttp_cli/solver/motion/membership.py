@@ -18,6 +18,7 @@ from .refinement import descend, middle, regrouped
 from .search import Start, find_start, match_as_they_came
 from .selection import choose_between_neighbours, choose_group, group_within
 from .templates import Placer, left_out_matches
+from .uncertainty import uncertainty
 from .verdicts import AMBIGUOUS, UNMATCHED, UsualMatch, reason_for
 
 _MOST_SEARCHED = 300_000  # pixels
@@ -217,8 +218,7 @@ def _reviewed(
         dict(zip(inside.tolist(), left_out, strict=True)) | confirmed,
     )
     trusted, loose = fit.members.copy(), np.zeros_like(fit.members)
-    if len(fit.step.subspace.slices) > 1 and not context.evolving:
-        loose[inside] = fit.step.coupling().loose_group()
+    loose[inside] = _loose(fit)
     trusted[inside] = ~(_suspect(left_out, fit, usual_match) | loose[inside])
     trusted = trusted if trusted.any() else fit.members
     searched = {
@@ -228,14 +228,14 @@ def _reviewed(
     }
     # A frame that a run of clear matches ties to a trusted one is on no wrong repeat.
     tied, reach, moved = context.evolving | np.isin(runs, runs[trusted]), _MOVED * frames[0].detail.step, []
+    unheld = loose & ~tied  # it had its evidence from its own group, so that is no bar
     for index, match in _placed(frames, searched, poses, trusted, fit.dof, usual_match, context).items():
         if fit.members[index] and not (
             match.holds and distance(match.pose, poses[index], context.size) > reach
         ):
             ambiguous = match.ambiguous and not tied[index]
             matches[index] = confirmed[index] = replace(better(matches[index], match), ambiguous=ambiguous)
-        elif not fit.members[index] or loose[index] or match.evidence > matches[index].evidence / 2:
-            # A loose frame had its evidence from its own group, so that is no bar.
+        elif not fit.members[index] or unheld[index] or match.evidence > matches[index].evidence / 2:
             matches[index], poses[index] = match, match.pose
             moved += [index] if usual_match.admits(match) else []
 
@@ -282,6 +282,14 @@ def _placed(
             strict=True,
         )
     )
+
+
+def _loose(fit: _Fitted) -> np.ndarray:
+    """The members that hold only each other, through slices of their own: a few, or a large group."""
+    step, poses = fit.step, fit.poses[fit.members]
+    if len(step.subspace.slices) == 1 or step.context.evolving:
+        return np.zeros(len(poses), bool)
+    return uncertainty(step, poses, fit.dof).loose | step.coupling().loose_group()
 
 
 def _suspect(matches: Sequence[Match], fit: _Fitted, usual_match: UsualMatch) -> np.ndarray:

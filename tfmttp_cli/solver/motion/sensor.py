@@ -27,6 +27,7 @@ _POOLING = 2.0  # pixels
 _LEAST_SCENE = 0.05  # of the frame
 _DARK = 0.2  # of the way from the darkest places to the middle of the frame
 _RIM = 19  # pixels across, with what the detail's filter spreads it over
+_BROAD = 33  # pixels: more than a line of text, likewise
 _CAPTION_FRAMES = 8  # a pixel's noise all but never vanishes in so many
 _RANGE = 2.85  # deviations: what noise spans in so many
 _QUIET = 0.2  # of that range
@@ -224,7 +225,8 @@ def _outvoted(
     # Captions lie near the edge. What is still and central, or broad, may well be the scene.
     rival = fixed & ~stop
     central = np.count_nonzero(_middle(rival, 6))
-    broad = cv2.erode(rival.view(np.uint8), np.ones((min(rival.shape) // 6,) * 2, np.uint8), borderValue=0)
+    square = np.ones((max(min(rival.shape) // 6, _BROAD),) * 2, np.uint8)
+    broad = cv2.morphologyEx(rival.view(np.uint8), cv2.MORPH_OPEN, square, borderValue=0)
     against = max(
         _LEAST_SCENE * rival.size, central + (np.count_nonzero(rival) - central) / 4, np.count_nonzero(broad)
     )
