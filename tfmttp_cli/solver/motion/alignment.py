@@ -48,6 +48,8 @@ class MotionFit:
     poses: list[Pose]
     history: list[float]
     fit: Fit
+    evolving: bool
+    """Near neighbours are clearly the most alike."""
     decorrelated: bool
     """Distant frames have nothing in common, so no one model can hold a long batch."""
     bending_left: float
@@ -81,7 +83,7 @@ def fit_motion(
     if fit is None:
         fit = _fit_surface(steered, given, unitary, steering, context, progress)
         # Specimens that are much alike, or already near their places, pass the probes too.
-        if may_congeal and one_surface and _is_poor(fit.poses) and not _shows_one_thing(fit.model):
+        if may_congeal and one_surface and _is_poor(fit.poses) and not _shows_one_thing(fit):
             fit = _fit_collection(some, given, context) or fit
 
     found = dict(zip(tried, fit.poses, strict=True))
@@ -100,9 +102,9 @@ def _is_poor(poses: Sequence[Pose]) -> bool:
     return len(stated) < (1 - MANY_FAILED) * len(poses) or median(stated) > UNSURE_PIXELS
 
 
-def _shows_one_thing(model: MotionModel) -> bool:
+def _shows_one_thing(fit: MotionFit) -> bool:
     """It changes over time, as an embryo does, or the usual frame is all but a mix of the others."""
-    return not model.quality or model.usual_match.correlation > _ONE_THING
+    return fit.evolving or fit.model.usual_match.correlation > _ONE_THING
 
 
 def _originals(guides: Sequence[Guide], options: Options) -> list[int]:
@@ -168,7 +170,9 @@ def _fit_surface(
         quality=0.0 if context.evolving else quality,
     )
     history = refined.descent.history
-    return MotionFit(model, poses_found, history, fit, context.decorrelated, refined.bending_left)
+    return MotionFit(
+        model, poses_found, history, fit, context.evolving, context.decorrelated, refined.bending_left
+    )
 
 
 def _with_tears(refined: Refined, layers: Sequence[Layer], model: Subspace) -> Refined:
@@ -244,7 +248,10 @@ def _fit_collection(
         still=False,
         collection=collection,
     )
-    return MotionFit(model, results, refined.descent.history, joint_fit(refined, views, context), False, 0.0)
+    fit = joint_fit(refined, views, context)
+    return MotionFit(
+        model, results, refined.descent.history, fit, evolving=False, decorrelated=False, bending_left=0
+    )
 
 
 def _given_poses(

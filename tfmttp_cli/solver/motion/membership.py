@@ -24,6 +24,7 @@ from .verdicts import AMBIGUOUS, UNMATCHED, UsualMatch, reason_for
 _MOST_SEARCHED = 300_000  # pixels
 _MOST_ROUNDS = 8
 _MOST_REFERENCES = 64
+_MOST = 0.75  # of the frames
 _SETTLED = 0.85  # of the usual information in a pixel
 _MOVED = 2  # pixels of the search's grid: farther than refinement reaches
 
@@ -46,6 +47,14 @@ class Membership:
     """Of each frame's match with the model, if there is a model."""
 
     @property
+    def is_conclusive(self) -> bool:
+        """Whether no other start need be tried: it holds all frames, or most of them beyond doubt."""
+        # In a pattern that repeats, another start would only put more frames on the wrong repeat.
+        repeats = list(self.reasons.values()).count(AMBIGUOUS) > 1
+        most = self.usual_match.is_decisive and (repeats or self.members.mean() >= _MOST)
+        return bool(self.members.all() or self.context.decorrelated or most)
+
+    @property
     def mean_evidence(self) -> float:
         if self.evidence is None or not self.members.any():
             return self.usual_match.evidence
@@ -53,7 +62,7 @@ class Membership:
 
 
 def find_members(frames: Sequence[Pyramid], given: np.ndarray, context: Context) -> Membership:
-    """From the start that explains most. One that holds all, or most beyond doubt, is the last tried."""
+    """From the start that explains most."""
     if context.options.transform == "none" or len(frames) < 2:
         dof = PARAMETERS.get(context.options.transform, 2)
         return Membership(
@@ -61,21 +70,14 @@ def find_members(frames: Sequence[Pyramid], given: np.ndarray, context: Context)
         )
     found = []
     for searched, start in _starts(frames, given, context):
-        if start.held.any():
-            found.append(
-                last := _gather(searched, start, given, replace(context, persistence=start.persistence))
-            )
-            # In a pattern that repeats, another start would only put more frames on the wrong repeat.
-            repeats = list(last.reasons.values()).count(AMBIGUOUS) > 1
-            if (
-                last.members.all()
-                or last.context.decorrelated
-                or (last.usual_match.is_decisive and (repeats or last.members.mean() >= 0.75))
-            ):
-                # Neighbours may have followed a thing that passes, and left the ground behind.
-                if match_as_they_came([frame.detail for frame in searched], last.poses, given):
-                    found.append(_gather(searched, Start(given, last.members), given, context))
-                break
+        if not start.held.any():
+            continue
+        found.append(last := _gather(searched, start, given, replace(context, persistence=start.persistence)))
+        if last.is_conclusive:
+            # Neighbours may have followed a thing that passes, and left the ground behind.
+            if match_as_they_came([frame.detail for frame in searched], last.poses, given):
+                found.append(_gather(searched, Start(given, last.members), given, context))
+            break
 
     def worth(each: Membership) -> float:
         """A start that takes in a stranger or a wrong pose has more members, and they all match worse."""

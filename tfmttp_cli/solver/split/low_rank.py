@@ -118,10 +118,12 @@ def _shrink(tiles: np.ndarray, light: np.ndarray, deviation: np.ndarray, spectru
     lit += shading
     # What happens in one frame only, or is too fine for U to have seen it, stays if it stands out there.
     rest = 1 - np.square(_noise_share(tiles, means, _FRAME_SIGMAS))
-    tiles *= (rest @ BANDS).reshape(tiles.shape)
-    tiles += spread_rows(slices, rows)
-    tiles *= deviation.swapaxes(1, 2)
-    return np.vstack([np.concatenate(gains, axis=1).max(axis=0), rest.max(axis=0)]) > 0
+    rest = rest.reshape(*tiles.shape[:2], -1)
+    own = np.nonzero(rest.any(axis=2))  # they are few, unless much moves
+    kept = tiles[own] * (rest[own] @ BANDS) * deviation[:, 0][own][:, None]
+    spread_rows(slices, rows * deviation, out=tiles)
+    tiles[own] += kept
+    return np.vstack([np.concatenate(gains, axis=1).max(axis=0), rest[own].max(axis=0, initial=0)]) > 0
 
 
 def from_rest(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -164,9 +166,9 @@ def _shading(slices: np.ndarray, scene: np.ndarray) -> np.ndarray:
     return slices @ detail.swapaxes(1, 2) / energy * scene
 
 
-def spread_rows(slices: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def spread_rows(slices: np.ndarray, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """Uᵀ[slices]. NumPy's product of matrices is slow when there is just one row."""
-    return rows.swapaxes(1, 2) * slices if rows.shape[1] == 1 else rows.swapaxes(1, 2) @ slices
+    return (np.multiply if rows.shape[1] == 1 else np.matmul)(rows.swapaxes(1, 2), slices, out=out)
 
 
 def _noise_share(values: np.ndarray, means: np.ndarray, sigmas: float) -> np.ndarray:
