@@ -193,3 +193,19 @@ def test_what_fills_dense_impulses_in_clean_frames_is_cleaned_too(seed):
     draws = np.random.default_rng(seed).random(clean.shape)
     frames = np.where(draws < 0.15, 0, np.where(draws > 0.85, 255, clean)).astype(np.uint8)
     assert rms(split(frames).denoised - clean) < 6
+
+
+@SEEDS
+def test_a_dark_object_leaves_no_scraps_on_a_clipped_floor(seed):
+    clean = np.tile(np.minimum(200 * tissue(96) + 200 * spot(48, 48, 96, 200), 255), (20, 1, 1))
+    frames = clean + np.random.default_rng(seed).normal(0, 1, clean.shape)
+    for at, frame in enumerate(frames):
+        frame[36:60, 4 * at : 4 * at + 12] = 20
+    assert np.abs(split(np.uint8(frames.clip(0, 255)), errors="objects").denoised - clean).max() < 40
+
+
+@SEEDS
+def test_auto_keeps_a_star_that_crosses_a_black_sky_with_hot_pixels(seed):
+    hot = 120 * (np.random.default_rng(seed).random((128, 128)) < 1e-3)
+    frames = np.uint8([np.maximum(200 * (spot(14 + 7 * at, 60, 128) > 0.3), hot) for at in range(15)])
+    assert split(frames).split.errors == "pixels"

@@ -53,8 +53,8 @@ class Background:
             objects = find_objects(energy, self.tolerance.of_frames(residual, energy, trust), self.tolerance)
             if not objects.any():
                 break
-        if self.clipped.any():
-            objects &= ~(self.clipped & (scene.max(axis=1) < self.ceiling))
+        if self.clipped.any():  # what clipping hid can only be brighter than the background
+            objects &= ~(self.clipped & (scene.max(axis=1) < self.ceiling) & (residual.mean(axis=1) > 0))
         return Sighting(coefficients, objects, residual.mean(axis=1) * trust)
 
     def stricter(self, share: float) -> Background:

@@ -79,11 +79,12 @@ def _clipped(frames: np.ndarray, trust: np.ndarray, ceiling: float) -> np.ndarra
 def _unrest(scene: np.ndarray, calm: np.ndarray, noise: np.ndarray) -> float:
     """Vignetting is no detail, so whatever is broader than a fifth of the scene is left out.
 
-    Things on an empty ground are what was recorded, so that counts as no background either.
+    Things on a ground that is empty but for specks are what was recorded, so that is no background either.
     """
-    detail = np.var(scene - cv2.blur(scene, (max(scene.shape) // 5 | 1,) * 2))
+    square = (max(scene.shape) // 5 | 1,) * 2
+    detail, ground = (np.var(each - cv2.blur(each, square)) for each in (scene, cv2.medianBlur(scene, 3)))
     return float(
-        np.maximum(calm - noise, 0).mean() / (detail + noise.mean() + 1e-12) + _EMPTY / (detail + 1e-12)
+        np.maximum(calm - noise, 0).mean() / (detail + noise.mean() + 1e-12) + _EMPTY / (ground + 1e-12)
     )
 
 
