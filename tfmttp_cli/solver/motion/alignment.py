@@ -26,7 +26,7 @@ from .prepare import Pyramid, centred, prepare
 from .refinement import Refined, middle, refine
 from .steering import Steering, learn_steering
 from .subspace import Subspace
-from .tears import moving_part, tears
+from .tears import moving_part, tears, wrong_repeats
 from .uncertainty import near_threshold
 from .verdicts import BLANK, UNMATCHED, UsualMatch, faults, unmoved
 
@@ -177,6 +177,7 @@ def _fit_surface(
 
 def _with_tears(refined: Refined, layers: Sequence[Layer], model: Subspace) -> Refined:
     poses, doubt, qualities = refined.poses, refined.uncertainty, refined.qualities
+    doubt = doubt.with_error(wrong_repeats(layers, poses, doubt.loose, model))
     doubt = doubt.with_error(tears(layers, poses, qualities / (median(qualities) or 1), model))
     return replace(refined, uncertainty=doubt)
 

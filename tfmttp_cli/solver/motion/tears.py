@@ -44,6 +44,19 @@ def moving_part(layers: Sequence[Layer], poses: np.ndarray, model: Subspace) -> 
     return max(_part_offset(layers[at], poses[at], other) for at in evenly(range(len(layers)), _FRAMES))
 
 
+def wrong_repeats(
+    layers: Sequence[Layer], poses: np.ndarray, loose: np.ndarray, model: Subspace
+) -> np.ndarray:
+    """How far a part of each `loose` frame lies from its place in the first slice.
+
+    A few frames that have a part on the same wrong repeat get a slice of their own, and so match the model.
+    """
+    first, errors = replace(model, slices=model.slices[:1], kept=model.kept[:1]), np.zeros(len(layers))
+    for at in np.flatnonzero(loose).tolist():
+        errors[at] = _part_offset(layers[at], poses[at], first)
+    return errors
+
+
 def _tear(layer: Layer, pose: np.ndarray, model: Subspace) -> float:
     planes = _planes(layer, pose, model)
     return layer.step * max(_error(*planes), _error(*(np.ascontiguousarray(each.T) for each in planes)))

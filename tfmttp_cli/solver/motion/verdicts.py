@@ -24,7 +24,7 @@ _MOST_FORESHORTENING = 5.0  # steeper than this, a frame has run off towards the
 _MOST_UNCERTAINTY = 2.0  # pixels of the search's grid; beyond, the linearisation that estimates it fails
 # A frame that matches in only one part has cells that pull every way, though it is no noisier than the rest.
 # A face that is lit from the side, or a frame from before the cells light up, reaches seven times the usual.
-_TORN_RATIO, _TORN_PIXELS = 8, 0.3
+_TORN_RATIO, _TORN_PIXELS = 10, 0.3
 
 
 @dataclass(frozen=True)
