@@ -237,7 +237,11 @@ def _reviewed(
         ):
             ambiguous = match.ambiguous and not tied[index]
             matches[index] = confirmed[index] = replace(better(matches[index], match), ambiguous=ambiguous)
-        elif not fit.members[index] or unheld[index] or match.evidence > matches[index].evidence / 2:
+        elif (
+            not fit.members[index]
+            or match.evidence > matches[index].evidence / 2
+            or (unheld[index] and usual_match.admits(match))
+        ):
             matches[index], poses[index] = match, match.pose
             moved += [index] if usual_match.admits(match) else []
 
