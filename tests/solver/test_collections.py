@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks.gauntlet import scenes
-from benchmarks.gauntlet.__main__ import tally
+from benchmarks.gauntlet.__main__ import drawn, tally
 from benchmarks.gauntlet.specimens import ground, make_collection
 from tests.support.runs import matrices_of, tfmttp, write_frames
 from tfmttp_cli import align
@@ -131,3 +131,8 @@ def test_one_specimen_that_slowly_changes_is_no_collection_however_unsure(seed, 
     ]
     monkeypatch.setattr(alignment, "_fit_collection", lambda *_: pytest.fail("congealed"))
     assert {frame.status for frame in align(np.array(frames), outputs=()).frames} == {"ok"}
+
+
+@pytest.mark.parametrize("seed", [46312, 46464, 40268])
+def test_frames_are_not_congealed_onto_their_field_stop(seed):
+    assert tally(drawn(seed)).wrong == 0

@@ -24,6 +24,7 @@ from .model import MotionModel, Pose, group_name
 from .path import steadied
 from .prepare import Pyramid, centred, prepare
 from .refinement import Refined, middle, refine
+from .sensor import Sensor
 from .steering import Steering, learn_steering
 from .subspace import Subspace
 from .tears import moving_part, tears, wrong_repeats
@@ -79,12 +80,12 @@ def fit_motion(
 
     steering, steered, one_surface = learn_steering(some, context)
     may_congeal = moves and _is_joint(options)
-    fit = _fit_collection(some, given, context) if may_congeal and not one_surface else None
+    fit = _fit_collection(some, given, steering.sensor, context) if may_congeal and not one_surface else None
     if fit is None:
         fit = _fit_surface(steered, given, unitary, steering, context, progress)
         # Specimens that are much alike, or already near their places, pass the probes too.
         if may_congeal and one_surface and _is_poor(fit.poses) and not _shows_one_thing(fit):
-            fit = _fit_collection(some, given, context) or fit
+            fit = _fit_collection(some, given, steering.sensor, context) or fit
 
     found = dict(zip(tried, fit.poses, strict=True))
     blank = (Pose.failed(guide.size, context.size, BLANK) for guide in guides)
@@ -208,10 +209,12 @@ def _judged(
 
 
 def _fit_collection(
-    guides: Sequence[Guide], starts: Sequence[np.ndarray | None], context: Context
+    guides: Sequence[Guide], starts: Sequence[np.ndarray | None], sensor: Sensor, context: Context
 ) -> MotionFit | None:
     """Of pictures of one kind of thing: congeal, and refine jointly. None if they are no such batch."""
     size, options = context.size, context.options
+    steering = Steering(sensor=sensor.outer())
+    guides = list(map(steering.applied, guides))
     given = [None if start is None else np.linalg.inv(start) for start in starts]
     if (congealed := congeal(guides, given, context)) is None:
         return None
@@ -244,7 +247,7 @@ def _fit_collection(
         search_level=0,
         to_middle=np.eye(3),
         usual_match=UsualMatch(0, 0),
-        steering=Steering(),
+        steering=steering,
         uncertainty=median(stated),
         still=False,
         collection=collection,

@@ -40,6 +40,14 @@ class Sensor:
     bands: tuple[int, ...] = ()
     """The axes along which bands run: 1 for rows, and 0 for columns."""
 
+    def outer(self) -> Sensor:
+        """With only what reaches a corner, as a field stop does. Specimens may agree anywhere else."""
+        if self.fixed is None:
+            return self
+        labels = cv2.connectedComponents(self.fixed.view(np.uint8))[1]
+        fixed = self.fixed & np.isin(labels, labels[[0, 0, -1, -1], [0, -1, 0, -1]])
+        return Sensor(fixed if fixed.any() else None, self.bands)
+
     def cleared(self, guide: Guide) -> Guide:
         grey, trust = guide.grey, guide.trust
         if self.fixed is not None and self.fixed.shape == grey.shape:

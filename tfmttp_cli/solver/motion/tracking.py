@@ -45,9 +45,9 @@ class Tracker:
     def track(self, guides: Sequence[Guide], hints: Sequence[Sequence[np.ndarray]]) -> list[Pose]:
         """`hints` holds matrices worth trying for each frame."""
         model, size = self.model, self.model.size
-        if model.collection:
-            return self._join(model.collection, guides)
         cleared = [model.steering.applied(guide) for guide in guides]
+        if model.collection:
+            return self._join(model.collection, cleared)
         frames = prepare(cleared, len(model.subspaces), model.search_level, self._context)
         tried = [
             [np.linalg.inv(matrix) @ model.to_middle for matrix in some[:2]]
