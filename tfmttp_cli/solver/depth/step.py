@@ -42,16 +42,13 @@ def measure(volume: Placed, template: Placed, known: np.ndarray, dof: int, deep:
     inside = _shrunk(known[1:-1]) * _shrunk(volume.seen[None] > 0) * volume.present[:, None, None]
     gain = np.vdot(own, model) / (np.vdot(model * inside, model) + 1e-30)
     residual = own - np.float32(gain) * model
-    layered = deep or len(own) >= LEAST_SLICES
-    if layered:
-        residual -= _along_depth(residual, inside) / np.maximum(inside.sum(axis=0), 1)
     weight = inside / _variance(residual, inside)
 
     pulls, slopes = list(_gradients(model)), list(_gradients(own))
     if deep:
         pulls.append((template.values[2:] - template.values[:-2]) * (known[2:] & known[:-2]))
         slopes.append(_depth_gradient(own, volume.present))
-    _without_light([residual, *pulls], model, weight, layered)
+    _without_light([residual, *pulls], model, weight, layered=deep or len(own) >= LEAST_SLICES)
     for pull in pulls:
         pull *= weight
     change, variance = _solved(pulls, slopes, residual, _flows(own.shape[:0:-1], dof, deep))
