@@ -76,6 +76,7 @@ MISLEADING = {
     "an eclipse under a caption": 23165,
     "two groups of lights that hold only each other": 42102,
     "such a group, of which some frames were searched before": 43328,
+    "a black field stop around a focus sweep": 47179,
 }
 
 

@@ -57,7 +57,7 @@ class Arrangement:
     tiles: Sequence[Tile]
     """Of a fit to whole frames."""
     one_surface: bool
-    """Whether a frame can stand in for what another does not show. Specimens of a collection cannot."""
+    """Whether a frame can stand in for what another does not show. Specimens, and unsure poses, cannot."""
 
 
 @dataclass(frozen=True)

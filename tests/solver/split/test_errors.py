@@ -6,7 +6,11 @@ import pytest
 from scipy import ndimage
 from skimage import data
 
+from benchmarks.gauntlet import scenes, troubles
+from benchmarks.gauntlet.batches import make_batch
 from tests.support.movies import rms, split, spot, tissue
+from tfmttp_cli import align
+from tfmttp_cli.pipeline import run
 from tfmttp_cli.pipeline.stages import survey
 from tfmttp_cli.solver.padding import margins
 from tfmttp_cli.solver.split.noise import Noise
@@ -209,3 +213,20 @@ def test_auto_keeps_a_star_that_crosses_a_black_sky_with_hot_pixels(seed):
     hot = 120 * (np.random.default_rng(seed).random((128, 128)) < 1e-3)
     frames = np.uint8([np.maximum(200 * (spot(14 + 7 * at, 60, 128) > 0.3), hot) for at in range(15)])
     assert split(frames).split.errors == "pixels"
+
+
+@SEEDS
+def test_nothing_is_painted_beyond_the_padding_of_a_frame_that_moved(seed):
+    batch = make_batch(
+        np.random.default_rng(seed), scenes.flashing, 12, shift=4, spoilers=[troubles.aperture]
+    )
+    result = align(batch.frames, outputs=("denoised", "mask"))
+    assert not result.mask.all() and not result.denoised[~result.mask].any()
+
+
+@SEEDS
+def test_frames_whose_poses_are_unsure_do_not_fill_each_others_margins(seed, monkeypatch):
+    frames = make_batch(np.random.default_rng(seed), scenes.flashing, 12, shift=4).frames
+    sure = align(frames, outputs=("denoised", "mask"))
+    monkeypatch.setattr(run, "UNSURE_PIXELS", 0)
+    assert sure.denoised[~sure.mask].all() and not align(frames).denoised[~sure.mask].any()

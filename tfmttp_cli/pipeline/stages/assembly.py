@@ -53,7 +53,9 @@ def assemble_chunk(job: Job, assembly: Assembly, chunk: Chunk, spans: Sequence[S
         sparse, residual = (_difference(before, clean, where) for where in (wrong, real[place] ^ wrong))
         audit = audit_frame(clean, sparse, residual, seen[place])
         parts = {"denoised": clean, "sparse": sparse, "residual": residual}
-        shown, metadata = None if assembly.fills else real[place], read(firsts[frame.path])
+        # Beyond padding, a fill would stand as a bright rim.
+        fills, metadata = assembly.fills and not padding[place].any(), read(firsts[frame.path])
+        shown = None if fills else real[place]
         write_parts(job, assembly.sinks, frame, metadata, parts, chunk.previews.get(frame), shown)
         return audit
 

@@ -82,8 +82,8 @@ def find_sensor(guides: Sequence[Guide], context: Context) -> Sensor:
     if not (bands or steady.any()):
         return Sensor()
 
-    captions = _captions(guides, level, steady)
     rim, surround = _dark_corners([guides[index] for index in chosen], level)
+    captions = _captions(guides, level, steady, surround)
     stop = captions | (surround & (2 * np.count_nonzero(steady & rim) > np.count_nonzero(rim)))
     steady |= stop
     shape = guides[0].grey.shape
@@ -129,8 +129,8 @@ def _steady(layers: Sequence[Layer]) -> np.ndarray:
     return disagreement < min(median(thinned(disagreement)), 1) / 2
 
 
-def _captions(guides: Sequence[Guide], level: int, steady: np.ndarray) -> np.ndarray:
-    """Small steady patches near the edge that hold strokes with no noise, and so came through no lens."""
+def _captions(guides: Sequence[Guide], level: int, steady: np.ndarray, surround: np.ndarray) -> np.ndarray:
+    """Small steady patches near the edge whose strokes, or dark `surround`, have no noise."""
     found = np.zeros_like(steady)
     if len(guides) < _CAPTION_FRAMES:
         return found
@@ -143,7 +143,10 @@ def _captions(guides: Sequence[Guide], level: int, steady: np.ndarray) -> np.nda
     usual = min(float(np.sort(thinned(ranges))[thinned(ranges).size // 4]), _RANGE * noise)
     if not (quiet := ranges < _QUIET * usual).any():
         return found
-    rows, columns = np.nonzero(quiet & _strokes(some[0].grey))  # what is clipped is quiet too, but broad
+    rows, columns = np.nonzero(quiet)
+    # What is clipped is quiet too, but broad.
+    drawn = _strokes(some[0].grey)[rows, columns] | surround[rows >> level, columns >> level]
+    rows, columns = rows[drawn], columns[drawn]
     count, labels = cv2.connectedComponents(steady.view(np.uint8))
     areas, central, inked = (
         np.bincount(each.ravel(), minlength=count)
