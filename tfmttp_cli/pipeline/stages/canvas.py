@@ -34,7 +34,8 @@ class Canvas:
     def holding(self, finding: Finding) -> Finding:
         """The same frame, on this grid."""
         bend = finding.bend and placed(finding.bend, self.anchor)
-        shift = (finding.depth_shift or 0.0) - self.depth if finding.frame.slices > 1 else None
+        # Rounded, so that the reference's is whole.
+        shift = round((finding.depth_shift or 0.0) - self.depth, 12) if finding.frame.slices > 1 else None
         return replace(finding, matrix=self.place(finding.matrix), bend=bend, depth_shift=shift)
 
     def place(self, pose: np.ndarray) -> np.ndarray:

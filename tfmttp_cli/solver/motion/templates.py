@@ -16,7 +16,7 @@ from ..running import blocks, evenly
 from .detail import Detail
 from .following import follow
 from .joint import Context, fitted_step
-from .matching import CLEAR_GAIN, PROBES, Match, Pair, better
+from .matching import CLEAR_GAIN, LEAST_EVIDENCE, PROBES, Match, Pair, better
 from .prepare import Pyramid
 from .proposals import by_shift
 from .subspace import Subspace
@@ -223,7 +223,9 @@ class Placer:
             by_shift(pair.template, pair.frame, pair.hint, *(each.detail for each in others))
         )
         matches = [self._judged(frame, first.in_model(pair.at(pose)), hint) for pose in peaks[:_MIXES]]
-        return [match for match in matches if match.holds]
+        return [
+            match for match in matches if match.evidence >= 2 * LEAST_EVIDENCE
+        ]  # a free mix has more luck
 
     def _wide(self, frame: Pyramid, hints: Sequence[np.ndarray], found: Match) -> Match:
         """The best of `found` and the matches with each mosaic among all turns and zooms."""

@@ -14,6 +14,7 @@ from .light import Light
 from .objects import Tolerance, find_objects
 from .stacks import pooled_energy, some_pixels
 
+_BRIGHT = 0.6  # of the ceiling
 _ROBUST = 3  # times the variance of a mean: what a robust fit of the light leaves, with a margin
 
 
@@ -53,8 +54,10 @@ class Background:
             objects = find_objects(energy, self.tolerance.of_frames(residual, energy, trust), self.tolerance)
             if not objects.any():
                 break
-        if self.clipped.any():  # what clipping hid can only be brighter than the background
-            objects &= ~(self.clipped & (scene.max(axis=1) < self.ceiling) & (residual.mean(axis=1) > 0))
+        if self.clipped.any():  # a darker frame shows what clipping hid, but nothing dark on a bright ground
+            level = scene.max(axis=1) / self.ceiling
+            hidden = (level > _BRIGHT) & (residual.mean(axis=1) < 0)
+            objects &= ~(self.clipped & (level < 1) & ~hidden)
         return Sighting(coefficients, objects, residual.mean(axis=1) * trust)
 
     def stricter(self, share: float) -> Background:
