@@ -56,9 +56,7 @@ def _first_fit(block: Observed, channel: Channel, dials: Dials) -> TileFit:
     prior = None if saved is None else saved.reshape(channel.values.shape)
     # A change of level can be too faint for any one tile to see, and yet be plain in the whole frame.
     levels = channel.backdrop.levels if len(light) else None
-    return TileFit(
-        channel.values, light, channel.noise, block.mirrored, dials, prior, levels, block.guessed()
-    )
+    return TileFit(channel.values, light, channel.noise, block.mirrored, dials, prior, levels, block.guessed)
 
 
 def _with_repeats(block: Observed, hidden: np.ndarray, dials: Dials) -> Parts:

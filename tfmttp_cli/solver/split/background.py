@@ -55,9 +55,9 @@ class Background:
             if not objects.any():
                 break
         if self.clipped.any():  # a darker frame shows what clipping hid, but nothing dark on a bright ground
-            level = scene.max(axis=1) / self.ceiling
-            hidden = (level > _BRIGHT) & (residual.mean(axis=1) < 0)
-            objects &= ~(self.clipped & (level < 1) & ~hidden)
+            level = scene.max(axis=1)
+            hidden = (level > _BRIGHT * self.ceiling) & (residual.mean(axis=1) < 0)
+            objects &= ~(self.clipped & (level < self.ceiling) & ~hidden)
         return Sighting(coefficients, objects, residual.mean(axis=1) * trust)
 
     def stricter(self, share: float) -> Background:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -57,6 +58,7 @@ class Observed:
     related: bool
     """Whether the frames were aligned. If not, they share nothing."""
 
+    @cached_property
     def guessed(self) -> np.ndarray:
         """(frames,): the share of the pixels that dense impulses hit. Trust is the cube root of the rest."""
         some = self.trust[:, ::7, ::7] / np.float32(FULL_TRUST)
