@@ -20,7 +20,7 @@ from ..guides import Guide
 from ..paper.gauss_newton import Stop, gauss_newton
 from ..statistics import median
 from .congealing import ELSEWHERE, EdgeStep, departures, leads, scores, search, spread_of
-from .edges import Edges, MeanEdges, blurred
+from .edges import UNSIGNED, Edges, MeanEdges, blurred
 from .joint import Context
 from .prepare import centred
 
@@ -40,7 +40,9 @@ _CHANCE, _LEAST_USUAL, _PLAIN = 0.2, 0.28, 0.68
 # aligned. A stretch: under 0.04 from faces, and over 0.2 from digits.
 _LEAST_GAIN, _STRETCH_GAIN = 0.012, 0.07
 _WELL_SHARED = 0.3
-_CLEAR_LEAD, _WEAK = 1.2, 2 / 3  # what strangers reach: as a lead, and of the usual correlation
+_CLEAR_LEAD = 1.2  # what strangers reach
+# The usual frame's likeness is 1.3. One stranger in 100 passes this bar, and one real face in 200 fails.
+_LEAD_WEIGHT, _LEAST_LIKENESS = 0.3, 0.6
 _FEW_FRAMES = 24  # among more, a frame's own part is under a quarter of its score
 _LEAST_FRAMES = 5  # fewer can be made to resemble their mean whatever they show
 
@@ -65,6 +67,8 @@ class Collection:
     """How far its frames had lain from their starts, in each parameter."""
     correlation: float
     """Of its usual frame with the mean of the others."""
+    unsigned: float
+    """The same, whatever the edges' signs."""
     lead: float
     """Of that frame's pose over any other."""
 
@@ -73,13 +77,18 @@ class Collection:
         """The pictures show little but the thing, so a few slices explain them, and every place may steer."""
         return self.correlation > _PLAIN
 
-    def judged(self, frames: _Frames, correlations: np.ndarray, leads: np.ndarray) -> Placed:
+    def judged(self, frames: _Frames, edges: Edges, leads: np.ndarray, included: bool) -> Placed:
         """A stranger matches weakly, and as well in another pose. A plain ground gives it no such luck."""
+        if self.is_plain:
+            members = self.fine.correlations(edges, included) > _CHANCE
+        else:
+            # Light and ground turn a member's signs, while a stranger was placed where its own agree.
+            likeness = self.fine.correlations(edges, included, UNSIGNED) / self.unsigned
+            likeness += _LEAD_WEIGHT * np.log(np.maximum(leads, 1e-3)) / np.log(self.lead)
+            members = likeness > _LEAST_LIKENESS
         # A thing that resembles itself when shifted, as a stroke does, gives no frame much of a lead.
-        unsure = leads < self.lead ** (1 / 3)
-        lucky = unsure & (correlations < _WEAK * self.correlation) & (not self.is_plain)
-        errors = unsure * ELSEWHERE * np.sqrt(self.size[0] * self.size[1])
-        return Placed(frames.starts, frames.poses, (correlations > _CHANCE) & ~lucky, errors)
+        errors = (leads < self.lead ** (1 / 3)) * ELSEWHERE * np.sqrt(self.size[0] * self.size[1])
+        return Placed(frames.starts, frames.poses, members, errors)
 
     def place(self, guides: Sequence[Guide]) -> Placed:
         """Frames that had no part in it."""
@@ -87,9 +96,7 @@ class Collection:
         frames = _Frames(guides, self.size, starts, starts).searched(self.coarse, self.dof)
         for level, template in ((_COARSE, self.coarse), (_FINE, self.fine)):
             frames, edges = frames.descended(level, min(self.dof, 6), template, self.spread)
-        return self.judged(
-            frames, self.fine.correlations(edges, False), leads(edges, self.fine, self.dof, False)
-        )
+        return self.judged(frames, edges, leads(edges, self.fine, self.dof, False), included=False)
 
     def rectified(self, guide: Guide, pose: np.ndarray) -> Guide:
         """The frame at `pose` for the joint step: small, and trusted only in the places that are shared."""
@@ -124,7 +131,10 @@ class Collection:
     def to_arrays(self) -> dict[str, np.ndarray]:
         means = {"coarse": self.coarse, "fine": self.fine}
         arrays = {f"{level}_{name}": getattr(each, name) for level, each in means.items() for name in _PARTS}
-        return arrays | {"spread": self.spread, "likeness": np.array([self.correlation, self.lead])}
+        return arrays | {
+            "spread": self.spread,
+            "likeness": np.array([self.correlation, self.unsigned, self.lead]),
+        }
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray], size: Size, dof: int) -> Collection:
@@ -175,15 +185,15 @@ def congeal(
             coarse = MeanEdges.of(edges)
     frames, edges = frames.descended(_FINE, dof)
     fine = MeanEdges.of(edges)
-    correlations = fine.correlations(edges, included=True)
-    if median(correlations) < _LEAST_USUAL:
+    correlation, unsigned = (median(fine.correlations(edges, True, each)) for each in (slice(None), UNSIGNED))
+    if correlation < _LEAST_USUAL:
         return None
     spread = spread_of(departures(frames.moves, size))
     ahead = leads(edges, fine, dof, included=True)
-    collection = Collection(size, told or dof, coarse, fine, spread, median(correlations), median(ahead))
+    collection = Collection(size, told or dof, coarse, fine, spread, correlation, unsigned, median(ahead))
     if collection.lead < _CLEAR_LEAD and not collection.is_plain:  # its usual frame is as a stranger would be
         return None
-    return collection, collection.judged(frames, correlations, ahead)
+    return collection, collection.judged(frames, edges, ahead, included=True)
 
 
 def _gain(before: MeanEdges, after: MeanEdges) -> float:

@@ -19,6 +19,8 @@ _FADE = 9  # pixels across which trust returns beside a border or a hole
 _VARIANCE_POOL, _PLACE_POOL = 3, 6
 _HALF_WEIGHT = 0.4  # of the best place's agreement. Without a ceiling, the one best place takes over.
 _VARIANCE_FLOOR = 3  # times the mean
+UNSIGNED = slice(2, 4)
+"""The planes that ignore which side of an edge is the brighter."""
 
 
 def blurred(image: np.ndarray, sigma: float) -> np.ndarray:
@@ -124,11 +126,11 @@ class MeanEdges:
         count, own = edges.trust.sum(axis=0)[..., None], edges.trust[..., None]
         return (self.mean * count - edges.planes * own) / np.maximum(count - own, 0.5)
 
-    def correlations(self, edges: Edges, included: bool) -> np.ndarray:
+    def correlations(self, edges: Edges, included: bool, planes: slice = slice(None)) -> np.ndarray:
         """Of each frame with the mean of the others, in the places that steer."""
-        weight, others = edges.trust * self.places * self.precision, self.of_others(edges, included)
+        weight = (edges.trust * self.places * self.precision)[..., None]
+        own, others = edges.planes[..., planes], self.of_others(edges, included)[..., planes]
         cross, one, other = (
-            (weight[..., None] * a * b).sum(axis=(1, 2, 3))
-            for a, b in ((edges.planes, others), (edges.planes, edges.planes), (others, others))
+            (weight * a * b).sum(axis=(1, 2, 3)) for a, b in ((own, others), (own, own), (others, others))
         )
         return cross / (np.sqrt(one * other) + 1e-12)
