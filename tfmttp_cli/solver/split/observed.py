@@ -6,13 +6,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import cv2
 import numpy as np
 
+from ..geometry.pyramid import tall
 from .backdrop import Backdrop
 from .noise import Noise
 
 FULL_TRUST = 255
 """How much of a pixel a frame really saw is kept in a byte."""
+# Trust is the cube root of the share that no impulse hit, and 0 where a pixel is missing.
+_GUESSED = np.r_[0, FULL_TRUST * (1 - np.linspace(0, 1, FULL_TRUST + 1)[1:] ** 3)].round().astype(np.uint8)
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,7 @@ class Observed:
     """Whether the frames were aligned. If not, they share nothing."""
 
     @cached_property
-    def guessed(self) -> np.ndarray:
-        """(frames,): the share of the pixels that dense impulses hit. Trust is the cube root of the rest."""
-        some = self.trust[:, ::7, ::7] / np.float32(FULL_TRUST)
-        return (np.sign(some) - some**3).sum(axis=(1, 2)) / (np.sign(some).sum(axis=(1, 2)) + 1)
+    def guessed(self) -> np.ndarray | None:
+        """How much of each pixel dense impulses hit, up to FULL_TRUST; None if they hit none."""
+        guessed = cv2.LUT(tall(self.trust), _GUESSED)
+        return guessed.reshape(self.trust.shape) if cv2.countNonZero(guessed) else None

@@ -11,6 +11,7 @@ from .cosines import SIDE, STRIDE
 from .dials import Dials
 from .low_rank import first_fit, refined_light
 from .noise import ROUNDING, Noise
+from .observed import FULL_TRUST
 from .wiener import second_fit
 
 _SQUARE = (17, 17)  # over twice this, L is held to the mean of the frames
@@ -39,7 +40,7 @@ class TileFit:
 
         `light` holds the rows of U that all tiles share. Frames with neither it nor a `prior` are unrelated.
         With no `prior`, each frame may be known to be brighter by its one of the `levels`.
-        `guessed` is the share of each frame's pixels that were filled in from their neighbours.
+        `guessed` tells how much of each pixel was filled in from its neighbours, up to FULL_TRUST.
         """
         noise = noise.scaled(1, float(noise.variances.max()) / _MOST_RATIO)
         self._noise, self._dials, self._levels = noise, dials, _tile_means(cube)
@@ -51,8 +52,8 @@ class TileFit:
         self._prior = np.broadcast_to(flat if prior is None else prior, cube.shape)
         # A bright frame has more noise, and a mirror image holds the same noise twice.
         variance = noise.variance(self._levels) + floor
-        if guessed is not None and guessed.any():
-            variance = np.maximum(variance, guessed[:, None, None] * _guess_variance(cube) * dials.ridge**2)
+        if guessed is not None:
+            variance = np.maximum(variance, _guess_variance(cube, guessed) * dials.ridge**2)
         self._variance, most = (
             np.moveaxis(each * mirrored / _tile_means(usual[None]), 0, -1).astype(np.float32, order="C")
             for each in (variance, noise.most_energy(variance))
@@ -132,10 +133,11 @@ class TileFit:
         return cube
 
 
-def _guess_variance(cube: np.ndarray) -> np.ndarray:
-    """In each tile, by how much the mean of its neighbours misses a pixel of the scene."""
+def _guess_variance(cube: np.ndarray, guessed: np.ndarray) -> np.ndarray:
+    """In each tile of each frame. The mean of its neighbours misses a pixel by the scene's finest detail."""
     scene = _mean(cube)
-    return _GUESS * _tile_means(np.square(scene - cv2.GaussianBlur(scene, (3, 3), 0.6))[None])
+    misses = np.square(scene - cv2.GaussianBlur(scene, (3, 3), 0.6))
+    return _tile_means(guessed * (misses * np.float32(_GUESS / FULL_TRUST)))
 
 
 def _mean(cube: np.ndarray) -> np.ndarray:
