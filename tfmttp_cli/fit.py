@@ -61,8 +61,8 @@ class MotionFacts:
             return []
         moved = f"They had moved by up to {self.largest_shift:.1f} px"
         moved += f" (the usual frame by {self.median_shift:.1f})"
-        moved += f"; turned by up to {self.largest_turn:.2g}°" * (self.largest_turn > 1e-4)
-        moved += f"; zoomed by up to {100 * self.largest_zoom:.2g}%" * (self.largest_zoom > 1e-5)
+        moved += f"; turned by up to {_two_digits(self.largest_turn)}°" * (self.largest_turn > 1e-4)
+        moved += f"; zoomed by up to {_two_digits(100 * self.largest_zoom)}%" * (self.largest_zoom > 1e-5)
         if max(self.largest_shift, self.largest_turn, self.largest_zoom) < 1e-5:
             moved = "They had not moved measurably" + (
                 " in the plane" if deep else ", and are left as they came"
@@ -70,8 +70,8 @@ class MotionFacts:
         return [
             *(STEERING[each] for each in steering if each in STEERING),
             f"{moved}.",
-            f"Expect an error of {self.median_uncertainty:.2g} px in the usual frame, "
-            f"and {self.largest_uncertainty:.2g} px at worst.",
+            f"Expect an error of {_two_digits(self.median_uncertainty)} px in the usual frame, "
+            f"and {_two_digits(self.largest_uncertainty)} px at worst.",
         ]
 
     def warnings(self, steering: Sequence[str] = (), side: float = math.inf) -> list[str]:
@@ -242,3 +242,8 @@ def _percent(share: float) -> str:
         if share > 1e-6
         else "under 0.0001%"
     )
+
+
+def _two_digits(value: float) -> str:
+    """With no exponent for 100 and more."""
+    return f"{value:.2g}" if value < 10 else f"{value:.0f}"

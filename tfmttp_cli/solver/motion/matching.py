@@ -112,7 +112,7 @@ class Pair:
         cost = math.log1p(shift**2)
         if deformation > 1e-3:
             cost += (min(self.dof, 6) - 2) * (_PARAMETER_COST + math.log1p(deformation))
-        leap = shift * self.frame.step / math.hypot(*self.frame.size)
+        leap = math.hypot(shift, deformation / 3**0.5) * self.frame.step / math.hypot(*self.frame.size)
         return Match(pose, found.information * plausibility(leap) - cost, found.correlation)
 
     def refined(self, match: Match) -> Match:

@@ -14,9 +14,9 @@ from .joint import Context, JointStep
 from .matching import Match, better
 from .neighbours import Links
 from .prepare import Pyramid
-from .refinement import descend, middle, regrouped
+from .refinement import descend, descend_in_group, middle, regrouped
 from .search import Start, find_start, match_as_they_came
-from .selection import choose_between_neighbours, choose_group, group_within
+from .selection import choose_between_neighbours, group_within
 from .templates import Placer, left_out_matches
 from .uncertainty import uncertainty
 from .verdicts import AMBIGUOUS, UNMATCHED, UsualMatch, reason_for
@@ -173,19 +173,10 @@ def _fitted(frames: Sequence[Pyramid], poses: np.ndarray, members: np.ndarray, c
         links = Links.of([frame.layers[level] for frame in some], poses[members], context)
         simplest = min(max(choose_between_neighbours(links, poses[members], size), 3), dof)
         dof, poses[members] = simplest, regrouped(some, poses[members], dof, simplest, context)
-    step, descent = descend(some, nearest(poses[members], dof, size), level, dof, context, rough=True)
-    tried = [dof]
-    while not told:
-        choice = choose_group(step, descent.poses)
-        wanted = choice.likely if choice.likely > max(tried) else choice.proven
-        if wanted == dof or tried.count(wanted) > 1:
-            break
-        del step
-        start, dof = regrouped(some, descent.poses, dof, wanted, context), wanted
-        step, descent = descend(some, start, level, dof, context, rough=True)
-        tried.append(dof)
+    start = nearest(poses[members], dof, size)
+    step, descent, tried = descend_in_group(some, start, level, dof, context, rough=True)
     poses[members] = descent.poses
-    return _Fitted(poses, members, dof, step)
+    return _Fitted(poses, members, tried[-1], step)
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,33 @@ def descend(
     return step, gauss_newton(step, poses, dof, stop_on(level or rough, context))
 
 
+def descend_in_group(
+    frames: Sequence[Pyramid],
+    poses: np.ndarray,
+    level: int,
+    dof: int,
+    context: Context,
+    rough: bool = False,
+    step: JointStep | None = None,
+) -> tuple[JointStep, Descent, list[int]]:
+    """With `auto`, it tries groups until the frames prove the last. It may go on from a `step`."""
+    if step:
+        descent = gauss_newton(step, poses, dof, stop_on(level, context))
+    else:
+        step, descent = descend(frames, poses, level, dof, context, rough)
+    tried = [dof]
+    while context.options.transform == "auto":
+        choice = choose_group(step, descent.poses)
+        wanted = choice.likely if choice.likely > max(tried) else choice.proven
+        if wanted == dof or tried.count(wanted) > 1:
+            break
+        del step
+        start, dof = regrouped(frames, descent.poses, dof, wanted, context), wanted
+        step, descent = descend(frames, start, level, dof, context, rough)
+        tried.append(dof)
+    return step, descent, tried
+
+
 def refine(
     frames: Sequence[Pyramid],
     poses: np.ndarray,
@@ -74,17 +101,10 @@ def refine(
         subspaces[each], poses = step.subspace, descent.poses
         del step
         report(each)
-    if fitted and last == frames[0].search_level:
-        step, descent = fitted, gauss_newton(fitted, poses, dof, stop_on(last, context))
-    else:
-        step, descent = descend(frames, poses, last, dof, context)
-    for _ in range(2 if context.options.transform == "auto" else 0):
-        if (proven := choose_group(step, descent.poses).proven) == dof:
-            break
-        dof, poses = proven, regrouped(frames, descent.poses, dof, proven, context)
-        subspaces.clear()
-        del step
-        step, descent = descend(frames, poses, last, dof, context)
+    begun = fitted if last == frames[0].search_level else None
+    step, descent, tried = descend_in_group(frames, poses, last, dof, context, step=begun)
+    if len(tried) > 1:
+        subspaces, poses, dof = {}, descent.poses, tried[-1]
     subspaces[last], doubt, qualities = step.subspace, uncertainty(step, descent.poses, dof), step.qualities
     left = bending_left(step) if dof else 0.0
     del step
