@@ -56,8 +56,6 @@ class Arrangement:
     slabs: Sequence[Slab]
     tiles: Sequence[Tile]
     """Of a fit to whole frames."""
-    one_surface: bool
-    """Whether a frame can stand in for what another does not show. Specimens, and unsure poses, cannot."""
 
 
 @dataclass(frozen=True)

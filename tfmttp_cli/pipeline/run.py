@@ -13,11 +13,9 @@ from ..files.frames import Frame, Kind
 from ..files.store import Arrays
 from ..files.transforms import FrameRecord, Transforms
 from ..files.units import common_units
-from ..fit import UNSURE_PIXELS
 from ..options import Options, whole_frame_keys
 from ..solver.geometry.groups import Size
 from ..solver.running import evenly
-from ..solver.statistics import median
 from .execution.job import Finding, Job
 from .execution.memory import Budget, Need
 from .execution.plan import Plan
@@ -155,9 +153,7 @@ class Run:
         previews = {self.frames[index]: index for index in previewed}
         chunks = self.plan.writing_chunks(findings, slabs[0].tall, previews, sample)
         tiles = self._splitter.tiles(canvas.size)
-        stated = np.array([record.uncertainty or 0 for record in records if record.status == "ok"])
-        one_surface = "collection" not in poses.motion.steering and median(stated) <= UNSURE_PIXELS
-        return Arrangement(canvas, records, previewed, sample, chunks, slabs, tiles, one_surface)
+        return Arrangement(canvas, records, previewed, sample, chunks, slabs, tiles)
 
     def _canvas(self, poses: Poses) -> Canvas:
         if self.saved:

@@ -10,7 +10,6 @@ from benchmarks.gauntlet import scenes, troubles
 from benchmarks.gauntlet.batches import make_batch
 from tests.support.movies import rms, split, spot, tissue
 from tfmttp_cli import align
-from tfmttp_cli.pipeline import run
 from tfmttp_cli.pipeline.stages import survey
 from tfmttp_cli.solver.padding import margins
 from tfmttp_cli.solver.split.noise import Noise
@@ -225,8 +224,21 @@ def test_nothing_is_painted_beyond_the_padding_of_a_frame_that_moved(seed):
 
 
 @SEEDS
-def test_frames_whose_poses_are_unsure_do_not_fill_each_others_margins(seed, monkeypatch):
-    frames = make_batch(np.random.default_rng(seed), scenes.flashing, 12, shift=4).frames
-    sure = align(frames, outputs=("denoised", "mask"))
-    monkeypatch.setattr(run, "UNSURE_PIXELS", 0)
-    assert sure.denoised[~sure.mask].all() and not align(frames).denoised[~sure.mask].any()
+@pytest.mark.parametrize("scene", [scenes.fixed, scenes.crawling])
+def test_gaps_are_filled_but_margins_only_if_the_scene_does_not_change(seed, scene):
+    frames = make_batch(np.random.default_rng(seed), scene, 12, shift=4).frames.astype(np.float32)
+    frames[3, 50:56, 50:56] = np.nan
+    result = align(frames, outputs=("denoised", "mask"), errors="pixels")
+    filled = np.mean(result.denoised[4:][~result.mask[4:]] > 0)
+    assert filled > 0.99 if scene is scenes.fixed else filled == 0
+    assert (result.denoised[3, 30:80, 30:80] > 0).all()
+
+
+@SEEDS
+def test_hot_pixels_elsewhere_do_not_change_the_light_of_a_twinkling_star(seed):
+    random = np.random.default_rng(seed)
+    stars = [3000 * spot(*random.normal(40, 0.3, 2), 128, random.uniform(2, 4)) for _ in range(24)]
+    frames = 350 + np.array(stars) + random.normal(0, 1, (24, 128, 128))
+    frames[:, 64:] += 500 * (random.random((24, 64, 128)) < 0.005)
+    result = split(frames, errors="pixels")
+    assert np.abs(result.denoised - frames)[:, 32:48, 32:48].max() < 0.012 * 3000

@@ -50,7 +50,7 @@ class SmallTiles(Splitter):
         terms = self._survey(job, workers, arranged)
         precision = self._precision(terms.coarse)
         sinks = {name: open_layer(name, kind) for name, kind in self._parts(precision).items()}
-        terms = replace(terms, floats=precision == "float", fills=arranged.one_surface)
+        terms = replace(terms, floats=precision == "float")
         split = partial(self._split, job, arranged, terms, sinks)
         averages, entries = finish_slabs(job, self.plan, workers, arranged.slabs, arranged.chunks, split)
         return _merged(averages, entries, precision)

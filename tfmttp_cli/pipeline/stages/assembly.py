@@ -30,12 +30,13 @@ class Assembly:
     places: Sequence[Window]
     """Where the report traces the brightness."""
     fills: bool
+    """Whether L is written outside the frames."""
 
 
 def assemble_chunk(job: Job, assembly: Assembly, chunk: Chunk, spans: Sequence[Span], crew: Crew) -> None:
     stored = job.store.get(chunk.key("aligned"))
     aligned = stored["aligned"]
-    real, seen = unpacked(stored["flags"], aligned.shape[-1])
+    real, seen, inside = unpacked(stored["flags"], aligned.shape[-1])
     denoised, errors = _joined(job, assembly.blocks, chunk, spans, aligned.shape)
     errors &= seen
     if (padding := real ^ seen).any():  # it is no scene, but nor is it painted over
@@ -55,7 +56,7 @@ def assemble_chunk(job: Job, assembly: Assembly, chunk: Chunk, spans: Sequence[S
         parts = {"denoised": clean, "sparse": sparse, "residual": residual}
         # Beyond padding, a fill would stand as a bright rim.
         fills, metadata = assembly.fills and not padding[place].any(), read(firsts[frame.path])
-        shown = None if fills else real[place]
+        shown = None if fills else inside[place]
         write_parts(job, assembly.sinks, frame, metadata, parts, chunk.previews.get(frame), shown)
         return audit
 

@@ -16,7 +16,7 @@ import numpy as np
 from ...files.store import Arrays
 from ...fit import Fit
 from ...solver.geometry.groups import Size
-from ...solver.split.choice import choose_errors
+from ...solver.split.choice import choose_errors, shows_background
 from ...solver.split.dials import Dials, Scale, choose_dials
 from ..execution.job import Job
 from ..execution.partition import Blocking, Chunk, FrameRange
@@ -46,8 +46,6 @@ class Terms:
     """Whether rounding to whole numbers would undo much of the denoising."""
     floats: bool = False
     """Whether L is kept as float32."""
-    fills: bool = True
-    """Whether L is written where a frame shows nothing."""
 
 
 @dataclass(frozen=True)
@@ -105,8 +103,9 @@ def split_batch(
         if group.key("marked") not in job.store
     ]
     workers.run("Marking", marks, plan.marking(blocking))
-    energies, activity = _activity(job, [group for group in groups if _meeting(group, spans)[0].good])
-    energies = energies if earlier is None else energies + earlier
+    good = [group for group in groups if _meeting(group, spans)[0].good]
+    own, activity = _activity(job, good)
+    energies = own if earlier is None else own + earlier
     survey = Survey.from_arrays(job.store.get(SURVEY))
     background, is_even = survey.background, all(noise.is_even for noise in survey.noises)
     errors = choose_errors(background, energies) if job.options.errors == "auto" else job.options.errors
@@ -139,7 +138,8 @@ def split_batch(
         job.store.drop(chunk.key("blocks"))
         job.store.drop(chunk.key("guides"))
 
-    assembly = Assembly(blocking.blocks, sinks, _most_active(activity, blocking.shrink), terms.fills)
+    fills = shows_background(errors, own, good[-1].stop * activity.size)
+    assembly = Assembly(blocking.blocks, sinks, _most_active(activity, blocking.shrink), fills)
     unwritten = [chunk for chunk in chunks if chunk.key("assembled") not in job.store]
     tasks = [partial(assemble_chunk, job, assembly, chunk, _meeting(chunk, spans)) for chunk in unwritten]
     workers.run("Writing", tasks, plan.assembling(blocking), sum(map(len, unwritten)))

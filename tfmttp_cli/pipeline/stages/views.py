@@ -34,6 +34,8 @@ class View:
     aligned: np.ndarray
     """(channels, height, width), in the batch's units and as it was written."""
     real: np.ndarray
+    inside: np.ndarray
+    """Within the frame's outline: what is real, and its gaps."""
     values: np.ndarray
     """`aligned` as float32 that was never rounded, with its impulses filled in."""
     trust: np.ndarray
@@ -44,13 +46,13 @@ class View:
     @classmethod
     def stacked(cls, views: Sequence[View]) -> View:
         """One above the other, as one tall frame."""
-        names, impulses = ("aligned", "real", "values", "trust"), None
-        aligned, real, values, trust = (
+        names, impulses = ("aligned", "real", "inside", "values", "trust"), None
+        aligned, real, inside, values, trust = (
             np.concatenate([getattr(v, name) for v in views], -2) for name in names
         )
         if any(view.impulses is not None for view in views):
             impulses = np.concatenate([0 * v.values if v.impulses is None else v.impulses for v in views], -2)
-        return cls(aligned, real, values, trust, impulses)
+        return cls(aligned, real, inside, values, trust, impulses)
 
 
 def stored_type(units: Units) -> str:
@@ -78,6 +80,7 @@ def view_of(
     known = np.ones(colour.shape[:2], bool) if picture.missing is None else ~picture.missing
     if colour.dtype.kind == "f":
         known &= np.isfinite(colour).all(axis=2)
+    inside = real if known.all() else on_grid(np.ones(known.shape, np.uint8), "nearest") > 0
     if options.missing == "auto" and (padded := margins(colour, known)) is not None:
         known &= ~padded
         trust[on_grid(cv2.dilate(padded.view(np.uint8), _RIM), "nearest") > 0] = 0
@@ -102,7 +105,7 @@ def view_of(
             np.minimum(
                 trust, cv2.convertScaleAbs(share, None, FULL_TRUST - 1, 1).reshape(real.shape), out=trust
             )
-    return View(aligned, real, values, trust, added)
+    return View(aligned, real, inside, values, trust, added)
 
 
 def planes_of(units: Units, colour: np.ndarray, dtype: str) -> np.ndarray:
@@ -123,15 +126,14 @@ def _plane(units: Units, colour: np.ndarray, channel: int, dtype: str, out: np.n
     return out
 
 
-def unpacked(flags: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """Which pixels of some frames are real, and which show the scene: those are not padding either."""
-    both = np.unpackbits(flags, axis=-1, count=width).view(bool)
-    return both[:, 0], both[:, 1]
+def unpacked(flags: np.ndarray, width: int) -> np.ndarray:
+    """Which pixels of some frames are real; which are not padding either; and which lie inside the frames."""
+    return np.unpackbits(flags, axis=-1, count=width).view(bool).swapaxes(0, 1)
 
 
 def keep_views(job: Job, blocking: Blocking, chunk: Chunk, views: Sequence[View]) -> None:
     """Stores a chunk in the forms that later stages read: whole, cut into blocks, reduced, and sampled."""
-    flags = np.array([np.packbits([view.real, view.trust > 0], axis=-1) for view in views])
+    flags = np.array([np.packbits([view.real, view.trust > 0, view.inside], axis=-1) for view in views])
     aligned = views[0].aligned[None] if len(views) == 1 else np.stack([view.aligned for view in views])
     job.store.put(chunk.key("aligned"), {"aligned": aligned, "flags": flags})
     del aligned

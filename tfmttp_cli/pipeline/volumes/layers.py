@@ -118,7 +118,7 @@ def _view_between(job: Job, moved: Slice, views: Mapping[int, View]) -> View:
         colour = np.nan_to_num(job.units.to_image(Picture(colour)), copy=False, posinf=0, neginf=0)
     aligned, trust = np.ascontiguousarray(np.moveaxis(colour, 2, 0)), moved.real * np.uint8(FULL_TRUST)
     if not (views := {z: views[z] for z in moved.weights}):
-        return View(aligned, moved.real, np.zeros(aligned.shape, np.float32), trust, None)
+        return View(aligned, moved.real, moved.real, np.zeros(aligned.shape, np.float32), trust, None)
 
     def between(layers: Mapping[int, np.ndarray]) -> np.ndarray:
         planes = {z: np.moveaxis(layer, 0, 2) for z, layer in layers.items()}
@@ -127,9 +127,9 @@ def _view_between(job: Job, moved: Slice, views: Mapping[int, View]) -> View:
     values, impulses = between({z: view.values for z, view in views.items()}), None
     if any(view.impulses is not None for view in views.values()):
         impulses = between({z: 0 * values if v.impulses is None else v.impulses for z, v in views.items()})
+    nearest = views[max(views, key=moved.weights.__getitem__)]
     if not all(np.array_equal(view.trust, trust) for view in views.values()):
-        nearest = views[max(views, key=moved.weights.__getitem__)].trust
         shares = np.abs(list(moved.weights.values()))
         mixed = cast(np.average([view.trust for view in views.values()], 0, shares), "uint8")
-        trust = mixed * (moved.real & (nearest > 0))
-    return View(aligned, moved.real, values, trust, impulses)
+        trust = mixed * (moved.real & (nearest.trust > 0))
+    return View(aligned, moved.real, moved.real | nearest.inside, values, trust, impulses)

@@ -30,6 +30,9 @@ _CAUTION = 2  # to take out a signal is worse than to leave an object in
 _CALM, _APART = 0.3, 500  # an object has so many times the energy that this share of the frames have there
 _MOST_DENSE = 1.5  # times the energy of the objects: a road under trees has 1.3, and crawling cells 1.8
 _MOST_UNREST = 0.11  # halfway, as a ratio, between a busy road and a field of crawling cells
+_MOST_CHANGE = (
+    0.02  # of the frames' variance: bursts have up to 0.013, and living or talking things from 0.026
+)
 
 
 def weigh_objects(
@@ -143,3 +146,8 @@ def choose_errors(background: Background, energies: np.ndarray) -> str:
     passing, staying, dense = energies
     in_the_way = passing > _CAUTION * staying and staying + dense < _MOST_DENSE * passing
     return "objects" if in_the_way and background.unrest < _MOST_UNREST else "pixels"
+
+
+def shows_background(errors: str, energies: np.ndarray, pixels: int) -> bool:
+    """Whether L is all but the background, and so is known outside a frame. `energies` sum over `pixels`."""
+    return errors == "objects" or energies.sum() < _MOST_CHANGE * pixels
