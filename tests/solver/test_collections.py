@@ -10,12 +10,14 @@ from benchmarks.gauntlet import scenes
 from benchmarks.gauntlet.__main__ import drawn, tally
 from benchmarks.gauntlet.specimens import ground, make_collection
 from tests.support.runs import matrices_of, tfmttp, write_frames
-from tfmttp_cli import align
+from tfmttp_cli import Options, align
 from tfmttp_cli.solver.geometry.groups import scaling, translation
+from tfmttp_cli.solver.guides import make_guide
 from tfmttp_cli.solver.motion import alignment
 from tfmttp_cli.solver.motion.collection import _gain
 from tfmttp_cli.solver.motion.edges import MeanEdges
-from tfmttp_cli.solver.motion.probes import Probes
+from tfmttp_cli.solver.motion.joint import Context
+from tfmttp_cli.solver.motion.probes import Probes, changes_gradually
 
 SEEDS = pytest.mark.parametrize("seed", range(3))
 
@@ -123,7 +125,7 @@ def test_specimens_are_congealed_though_the_probes_took_them_for_one_surface(see
 
 @SEEDS
 def test_one_specimen_that_slowly_changes_is_no_collection_however_unsure(seed, monkeypatch):
-    monkeypatch.setattr(alignment, "_is_poor", lambda poses: True)
+    monkeypatch.setattr(alignment, "_is_poor", lambda fit: True)
     stages = np.float32(collection(seed, 5).frames)
     frames = [
         stages[0] / 2 + (1 - t % 1) * stages[int(t)] / 2 + t % 1 * stages[int(t) + 1] / 2
@@ -135,4 +137,22 @@ def test_one_specimen_that_slowly_changes_is_no_collection_however_unsure(seed, 
 
 @pytest.mark.parametrize("seed", [46312, 46464, 40268])
 def test_frames_are_not_congealed_onto_their_field_stop(seed):
+    assert tally(drawn(seed)).wrong == 0
+
+
+@SEEDS
+def test_a_folder_that_is_sorted_by_specimen_is_no_gradual_change(seed):
+    random, stages = np.random.default_rng(seed), np.float32(collection(seed, 4).frames)
+    context, still = Context((112, 128), Options()), np.tile(np.eye(3), (32, 1, 1))
+
+    def is_gradual(frames):
+        guides = [make_guide(np.float32(random.normal(each, 8))[..., None], 1, Options()) for each in frames]
+        return changes_gradually(guides, still, context)
+
+    assert not is_gradual(np.repeat(stages, 8, axis=0))
+    assert is_gradual([(1 - t) * stages[0] + t * stages[1] for t in np.linspace(0, 1, 32)])
+
+
+@pytest.mark.parametrize("seed", [48528, 49034])
+def test_a_bare_ground_does_not_pass_for_a_specimen(seed):
     assert tally(drawn(seed)).wrong == 0

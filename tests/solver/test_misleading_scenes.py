@@ -11,8 +11,12 @@ from benchmarks.gauntlet.__main__ import tally
 from benchmarks.gauntlet.batches import random_batch
 from tests.support.planted import behind_bold_patches, judged, make, moves, worst
 from tests.support.runs import matrices_of, tfmttp, write_frames
-from tfmttp_cli import align
+from tfmttp_cli import Options, align
 from tfmttp_cli.solver.geometry.groups import foreshortening
+from tfmttp_cli.solver.guides import make_guide
+from tfmttp_cli.solver.motion.joint import Context
+from tfmttp_cli.solver.motion.matching import Pair
+from tfmttp_cli.solver.motion.probes import detail_of
 
 FAINT = {"bricks": data.brick(), "stars": data.hubble_deep_field()[..., 1], "moon": data.moon()}
 
@@ -105,3 +109,12 @@ def test_an_animal_that_crosses_a_bare_arena_does_not_take_the_camera_along(seed
     # Walls so plain could as well be a field stop.
     result = align(np.uint8(random.normal(frames, 1).clip(0, 255)), outputs=(), sensor_defects=False)
     assert np.abs(result.matrices - np.eye(3)).max() < 0.3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_of_two_turns_that_match_alike_the_smaller_has_more_evidence(seed):
+    half = scenes.texture(np.random.default_rng(seed), (96, 96), 2)
+    guide = make_guide((half + half[::-1, ::-1])[..., None], 1, Options())
+    detail = detail_of(guide, Context((96, 96), Options()))
+    pair, upside_down = Pair(detail, detail, np.eye(3), 3), np.array([[-1.0, 0, 95], [0, -1, 95], [0, 0, 1]])
+    assert pair.at(upside_down).evidence < pair.at(np.eye(3)).evidence / 2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -23,6 +24,7 @@ from .methods import joint_fit, run_method
 from .model import MotionModel, Pose, group_name
 from .path import steadied
 from .prepare import Pyramid, centred, prepare
+from .probes import changes_gradually
 from .refinement import Refined, middle, refine
 from .sensor import Sensor
 from .steering import Steering, learn_steering
@@ -37,6 +39,8 @@ if TYPE_CHECKING:
 Progress = Callable[[int, int], None]
 
 _ONE_THING = 0.8  # a correlation. Photographs of one person's face reach 0.7.
+_EXPLAINED = 0.9  # digits reach 0.95. Faces stay under 0.8, and their slices would learn any pose instead.
+_UNSURE_SHARE = 0.005  # of a side. Several people's faces, taken for one surface, state 0.006 and more.
 _STEPS = 3  # that progress is told in, besides the levels
 # What specimens do not share is shape, so their parts disagree on their pose by about a grid pixel times that
 # share. Noise and occluders on one surface give about half as much.
@@ -49,8 +53,6 @@ class MotionFit:
     poses: list[Pose]
     history: list[float]
     fit: Fit
-    evolving: bool
-    """Near neighbours are clearly the most alike."""
     decorrelated: bool
     """Distant frames have nothing in common, so no one model can hold a long batch."""
     bending_left: float
@@ -84,7 +86,7 @@ def fit_motion(
     if fit is None:
         fit = _fit_surface(steered, given, unitary, steering, context, progress)
         # Specimens that are much alike, or already near their places, pass the probes too.
-        if may_congeal and one_surface and _is_poor(fit.poses) and not _shows_one_thing(fit):
+        if may_congeal and one_surface and _is_poor(fit) and not _shows_one_thing(fit, steered, context):
             fit = _fit_collection(some, given, steering.sensor, context) or fit
 
     found = dict(zip(tried, fit.poses, strict=True))
@@ -97,15 +99,19 @@ def _is_joint(options: Options) -> bool:
     return options.method == "tfm-ttp" and options.joint_step
 
 
-def _is_poor(poses: Sequence[Pose]) -> bool:
-    """Whether the summary would warn of them."""
-    stated = np.array([pose.uncertainty for pose in poses if not pose.reason])
-    return len(stated) < (1 - MANY_FAILED) * len(poses) or median(stated) > UNSURE_PIXELS
+def _is_poor(fit: MotionFit) -> bool:
+    """Whether many frames failed, or the usual one is unsure."""
+    stated = np.array([pose.uncertainty for pose in fit.poses if not pose.reason])
+    unsure = min(UNSURE_PIXELS, _UNSURE_SHARE * math.prod(fit.model.size) ** 0.5)
+    return len(stated) < (1 - MANY_FAILED) * len(fit.poses) or median(stated) > unsure
 
 
-def _shows_one_thing(fit: MotionFit) -> bool:
-    """It changes over time, as an embryo does, or the usual frame is all but a mix of the others."""
-    return fit.evolving or fit.model.usual_match.correlation > _ONE_THING
+def _shows_one_thing(fit: MotionFit, guides: Sequence[Guide], context: Context) -> bool:
+    """The usual frame is all but a mix of the others, or it changes step by step, as an embryo does."""
+    good = [at for at, pose in enumerate(fit.poses) if not pose.reason]
+    return fit.model.usual_match.correlation > _ONE_THING or changes_gradually(
+        [guides[at] for at in good], np.array([fit.poses[at].matrix for at in good]), context
+    )
 
 
 def _originals(guides: Sequence[Guide], options: Options) -> list[int]:
@@ -171,9 +177,7 @@ def _fit_surface(
         quality=0.0 if context.evolving else quality,
     )
     history = refined.descent.history
-    return MotionFit(
-        model, poses_found, history, fit, context.evolving, context.decorrelated, refined.bending_left
-    )
+    return MotionFit(model, poses_found, history, fit, context.decorrelated, refined.bending_left)
 
 
 def _with_tears(refined: Refined, layers: Sequence[Layer], model: Subspace) -> Refined:
@@ -227,7 +231,7 @@ def _fit_collection(
     least = max(_LEAST_DISAGREEMENT, _SHAPE * (1 - collection.correlation))
     if median(refined.uncertainty.own) < least * views[0].shrink:
         return None
-    if collection.is_plain:
+    if collection.is_plain and refined.qualities.mean() > _EXPLAINED:
         # Slices can hold an odd frame that one mean misplaces, but only from where it came.
         again = refine(frames, np.linalg.solve(placed.poses, placed.starts)[good], collection.dof, context)
         refined = max(refined, again, key=lambda each: each.qualities.mean())
@@ -253,9 +257,7 @@ def _fit_collection(
         collection=collection,
     )
     fit = joint_fit(refined, views, context)
-    return MotionFit(
-        model, results, refined.descent.history, fit, evolving=False, decorrelated=False, bending_left=0
-    )
+    return MotionFit(model, results, refined.descent.history, fit, decorrelated=False, bending_left=0)
 
 
 def _given_poses(

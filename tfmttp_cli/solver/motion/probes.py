@@ -10,7 +10,7 @@ import numpy as np
 from ..geometry.pyramid import build_layers, level_count, search_level
 from ..guides import Guide
 from ..running import evenly
-from .detail import Detail
+from .detail import Detail, agreement
 from .joint import Context
 from .matching import LEAST_EVIDENCE, Match, Pair, widened
 from .prepare import centred
@@ -18,6 +18,7 @@ from .prepare import centred
 Pairs = Sequence[tuple[int, int]]
 
 _PAIRS = 8
+_LAG, _GRADUAL = 3, 0.8  # series have over 0.95, and photographs sorted by person under 0.65
 
 
 def neighbours(count: int) -> Pairs:
@@ -39,6 +40,22 @@ def detail_of(guide: Guide, context: Context) -> Detail:
     levels = level_count(context.size, guide.shrink)
     first = search_level(context.size, guide.shrink, levels)
     return Detail(build_layers(guide, min(first + 2, levels), smoothing=True, detail=True, first=first))
+
+
+def changes_gradually(guides: Sequence[Guide], matrices: np.ndarray, context: Context) -> bool:
+    """A sign test: whether nearly every frame is more like its neighbour than like one further on."""
+    details = [detail_of(guide, context) for guide in guides]
+
+    def likeness(lag: int) -> np.ndarray:
+        poses = np.linalg.solve(matrices[lag:], matrices[:-lag])
+        return np.array(
+            [agreement(*each).correlation for each in zip(details, details[lag:], poses, strict=False)]
+        )
+
+    if len(guides) <= _LAG:
+        return False
+    near, far = likeness(1), likeness(_LAG)
+    return bool(np.mean([near[: len(far)] > far, near[-len(far) :] > far]) > _GRADUAL)
 
 
 @dataclass(frozen=True)
