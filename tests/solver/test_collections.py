@@ -156,3 +156,8 @@ def test_a_folder_that_is_sorted_by_specimen_is_no_gradual_change(seed):
 @pytest.mark.parametrize("seed", [48528, 49034])
 def test_a_bare_ground_does_not_pass_for_a_specimen(seed):
     assert tally(drawn(seed)).wrong == 0
+
+
+@pytest.mark.parametrize("seed", [49040, 50101])
+def test_a_specimen_that_is_unlike_the_others_states_a_larger_error(seed):
+    assert tally(drawn(seed)).wrong == 0

@@ -224,7 +224,8 @@ def _fit_collection(
         return None
     collection, placed = congealed
     good = np.flatnonzero(placed.members | (not options.verdicts)).tolist()
-    views = [collection.rectified(guides[at], placed.poses[at]) for at in good]
+    placed = placed.only(good)
+    views = [collection.rectified(guides[at], pose) for at, pose in zip(good, placed.poses, strict=True)]
     context = replace(context, options=replace(options, transform=group_name(collection.dof)))
     frames = prepare(views, 1, 0, context)
     refined = refine(frames, np.tile(np.eye(3), (len(good), 1, 1)), collection.dof, context)
@@ -233,12 +234,12 @@ def _fit_collection(
         return None
     if collection.is_plain and refined.qualities.mean() > _EXPLAINED:
         # Slices can hold an odd frame that one mean misplaces, but only from where it came.
-        again = refine(frames, np.linalg.solve(placed.poses, placed.starts)[good], collection.dof, context)
+        again = refine(frames, np.linalg.solve(placed.poses, placed.starts), collection.dof, context)
         refined = max(refined, again, key=lambda each: each.qualities.mean())
 
     results = [Pose.failed(guide.size, size, UNMATCHED) for guide in guides]
-    matrices = collection.finished(placed.poses[good], refined.poses)
-    stated = collection.stated(refined.uncertainty.whole, refined.poses, placed.least_errors[good])
+    matrices = collection.finished(placed.poses, refined.poses)
+    stated = collection.stated(placed, refined.uncertainty.whole, refined.poses)
     # Each frame also agrees with its own part of the mean, wherever it lies.
     stated *= 1 + 1 / (len(good) * collection.correlation**2)
     for at, index in enumerate(good):

@@ -55,6 +55,11 @@ class Placed:
     """Whether each frame is of the collection's kind."""
     least_errors: np.ndarray
     """In pixels. They are large for a frame that would match about as well in another pose."""
+    likeness: np.ndarray
+    """Each frame's correlation with the mean, whatever the edges' signs, over the usual frame's."""
+
+    def only(self, some: list[int]) -> Placed:
+        return Placed(*(each[some] for each in vars(self).values()))
 
 
 @dataclass(frozen=True)
@@ -79,16 +84,16 @@ class Collection:
 
     def judged(self, frames: _Frames, edges: Edges, leads: np.ndarray, included: bool) -> Placed:
         """A stranger matches weakly, and as well in another pose. A plain ground gives it no such luck."""
+        # Light and ground turn a member's signs, while a stranger was placed where its own agree.
+        likeness = self.fine.correlations(edges, included, UNSIGNED) / self.unsigned
         if self.is_plain:
             members = self.fine.correlations(edges, included) > _CHANCE
         else:
-            # Light and ground turn a member's signs, while a stranger was placed where its own agree.
-            likeness = self.fine.correlations(edges, included, UNSIGNED) / self.unsigned
-            likeness += _LEAD_WEIGHT * np.log(np.maximum(leads, 1e-3)) / np.log(self.lead)
-            members = likeness > _LEAST_LIKENESS
+            ahead = np.log(np.maximum(leads, 1e-3)) / np.log(self.lead)
+            members = likeness + _LEAD_WEIGHT * ahead > _LEAST_LIKENESS
         # A thing that resembles itself when shifted, as a stroke does, gives no frame much of a lead.
         errors = (leads < self.lead ** (1 / 3)) * ELSEWHERE * np.sqrt(self.size[0] * self.size[1])
-        return Placed(frames.starts, frames.poses, members, errors)
+        return Placed(frames.starts, frames.poses, members, errors, likeness)
 
     def place(self, guides: Sequence[Guide]) -> Placed:
         """Frames that had no part in it."""
@@ -119,14 +124,16 @@ class Collection:
             changes = nearest((np.eye(3) + changes) / 2, self.dof, self.size)
         return np.linalg.inv(poses @ changes)
 
-    def stated(self, errors: np.ndarray, changes: np.ndarray, least: np.ndarray) -> np.ndarray:
+    def stated(self, placed: Placed, errors: np.ndarray, changes: np.ndarray, usual: float = 0) -> np.ndarray:
         """The error to expect, given the joint step's own `errors` and its `changes` to the edges' poses.
 
-        The middle of two measures errs by half their difference, and one frame's may be small by luck.
+        The middle of two measures errs by half their difference. One frame's may be small by luck, so none is
+        under the `usual` one. An error grows as the frame's correlation falls (the Cramér-Rao bound).
         """
         apart = distance(changes, np.eye(3), self.size) / 2
         stated = np.sqrt(errors**2 + apart**2 + median(apart) ** 2)
-        return np.maximum(stated, np.maximum(least, median(stated)))
+        stated = np.maximum(stated, usual or median(stated)) / np.clip(placed.likeness, _CHANCE, 1)
+        return np.maximum(stated, placed.least_errors)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         means = {"coarse": self.coarse, "fine": self.fine}

@@ -90,9 +90,7 @@ class Tracker:
         still, stop = np.tile(np.eye(3), (len(guides), 1, 1)), stop_on(1, self._context)
         found = follow(layers, still, self.model.subspaces[0], self._dof, stop, self._context)
         errors = followed_uncertainty(found, layers, self._dof, size).own
-        stated = collection.stated(
-            errors, found.poses, np.maximum(placed.least_errors, self.model.uncertainty)
-        )
+        stated = collection.stated(placed, errors, found.poses, self.model.uncertainty)
         matrices = collection.finished(placed.poses, found.poses)
         return [
             Pose(matrices[at], float(found.qualities[at]), float(stated[at]))
