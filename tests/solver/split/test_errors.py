@@ -242,3 +242,24 @@ def test_hot_pixels_elsewhere_do_not_change_the_light_of_a_twinkling_star(seed):
     frames[:, 64:] += 500 * (random.random((24, 64, 128)) < 0.005)
     result = split(frames, errors="pixels")
     assert np.abs(result.denoised - frames)[:, 32:48, 32:48].max() < 0.012 * 3000
+
+
+@SEEDS
+def test_points_that_move_with_the_scene_stay_and_hot_pixels_among_them_go(seed):
+    random = np.random.default_rng(seed)
+    sky = 100 + 10 * scenes.texture(random, (140, 140), 3)
+    sky += 150 * (random.random(sky.shape) < 0.004)
+    sensor = np.float32(random.random((112, 112)) < 0.003)
+    views = [sky[top : top + 112, left : left + 112] for top, left in random.integers(0, 20, (12, 2))]
+    result = align(np.float32(random.normal(views, 2) + 150 * sensor), errors="pixels")
+    hot = np.array([cv2.warpPerspective(sensor, each, (112, 112)) for each in result.matrices])
+    assert np.mean(result.sparse[(result.aligned > 140) & (hot == 0)] > 20) < 0.05
+    assert np.mean(result.sparse[hot > 0.24] > 20) > 0.85
+
+
+@SEEDS
+def test_the_border_is_denoised_nearly_as_well_as_the_middle(seed):
+    scene = ndimage.gaussian_filter(np.float32(data.gravel()), 1)
+    clean = np.array([scene[9 * at :, 15 * at :][:104, :104] for at in range(24)])
+    errors = split(np.random.default_rng(seed).normal(clean, 15), errors="pixels").denoised - clean
+    assert rms(errors[:, -10:-2]) < 1.1 * rms(errors[:, 20:-20])

@@ -36,6 +36,8 @@ class Cube:
     groups: Sequence[FrameRange]
     fresh: np.ndarray
     """Which of its frames are no repeats."""
+    matrices: np.ndarray | None
+    """Of its frames; None if any has salt or pepper."""
     shrink: int
     without_objects: bool
     saves_detail: bool
@@ -92,7 +94,8 @@ def _observed(job: Job, cube: Cube) -> Observed:
         )
         channels.append(Channel(values[channel].reshape(shape), *impulses[channel], noise, backdrop))
     objects = _objects(job, cube, reduced).reshape(shape) if cube.without_objects else None
-    return Observed(channels, trust.reshape(shape), objects, cube.fresh, block.repeats(), span.good)
+    poses = None if cube.matrices is None else np.linalg.solve(cube.matrices, block.to_output[None])
+    return Observed(channels, trust.reshape(shape), objects, cube.fresh, block.repeats(), span.good, poses)
 
 
 def _objects(job: Job, cube: Cube, reduced: tuple[int, ...]) -> np.ndarray:

@@ -111,6 +111,9 @@ def split_batch(
     errors = choose_errors(background, energies) if job.options.errors == "auto" else job.options.errors
 
     fresh, last = job.store.get(FRESH)[FRESH], [span for span in spans if span.good][-1]
+    findings = [finding for chunk in chunks for finding in chunk.findings]
+    salted = any(finding.stats and finding.stats.impulse_values for finding in findings)
+    matrices = np.array([finding.matrix for finding in findings])
     cubes = [
         Cube(
             *(
@@ -122,6 +125,7 @@ def split_batch(
                 _meeting(span, groups),
             ),
             fresh=np.append(True, fresh[span.start + 1 : span.stop]),
+            matrices=None if salted else matrices[span.start : span.stop],
             shrink=blocking.shrink,
             without_objects=errors == "objects" and span.good,
             saves_detail=saving and span is last,  # later frames will follow on from it

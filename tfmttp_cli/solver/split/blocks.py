@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..geometry.groups import Size
+from ..geometry.groups import Size, translation
 from ..geometry.region import Region
 from .cosines import OVERLAP, SIDE, STRIDE
 from .wiener import TILE_STRIDE
@@ -33,14 +33,19 @@ class Block(Region):
         """Where its window lies in its cube."""
         return slice(OVERLAP, OVERLAP + self.size[1]), slice(OVERLAP, OVERLAP + self.size[0])
 
+    @property
+    def to_output(self) -> np.ndarray:
+        """From its cube's pixels."""
+        return translation(self.left - OVERLAP, self.top - OVERLAP)
+
     def cut(self, mirrored_image: np.ndarray) -> np.ndarray:
         height, width = self.shape
         return mirrored_image[..., self.top : self.top + height, self.left : self.left + width]
 
     def repeats(self) -> np.ndarray:
-        """For each tile, how many times it holds the same noise: at the border it sees its mirror image."""
+        """For each tile, the most by which the pixels that it holds twice raise the variance of a cosine."""
         tiles = (sliding_window_view(places, SIDE)[::STRIDE] for places in self._places)
-        down, across = (1 + (np.diff(places) < 1).any(axis=1) for places in tiles)
+        down, across = (1 + 2 * (SIDE - 1 - np.ptp(places, axis=1)) / SIDE for places in tiles)
         return np.outer(down, across).astype(np.float32)
 
     def reduced_window(self, shrink: int, shape: tuple[int, ...]) -> tuple[slice, slice]:

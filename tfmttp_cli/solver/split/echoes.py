@@ -1,68 +1,113 @@
-"""Proposed impulses that a neighbouring frame or another channel shows too. They are detail of the scene."""
+"""Proposed impulses that other frames or another channel show too. They are detail of the scene."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
+from ..geometry.groups import project
+from ..running import evenly
 from .observed import Channel, Observed
 
 _RING = np.array([(-2, 0), (2, 0), (0, -2), (0, 2), (-2, -2), (-2, 2), (2, -2), (2, 2)])
 _ECHO, _SIGMAS = 1 / 3, 3  # of the height, and of the noise
 _CELL, _FRAMES = 12, 65  # the pixels and the frames over which the sensor's faults are counted
-_FOOTPRINT = np.ones((5, 5), np.uint8)
+_COMPARED = 9  # frames
+_APART = 3  # pixels of the sensor: resampling spreads a hot one, and its echo is sought a pixel around
+_NEAR, _FOOTPRINT = np.ones((3, 3), np.uint8), np.ones((5, 5), np.uint8)
+
+
+class _Proposals(NamedTuple):
+    frames: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    bars: np.ndarray
+    """The rise that is an echo of each. It is negative for a dark one."""
 
 
 def without_echoes(block: Observed) -> Observed:
-    """L is fitted without the proposals, and so could never explain these. They are put back beforehand."""
-    return replace(block, channels=[_restored(channel, block) for channel in block.channels])
+    """L is fitted without the proposals, and so could never explain these. They are put back beforehand.
+
+    That holds for all channels together, or a speck would be left in a false colour.
+    """
+    echoed = np.concatenate([channel.impulses[_echoed(channel, block)] for channel in block.channels])
+    return replace(block, channels=[_restored(channel, echoed) for channel in block.channels])
 
 
-def _restored(channel: Channel, block: Observed) -> Channel:
+def _echoed(channel: Channel, block: Observed) -> np.ndarray:
+    values, heights, echoed = channel.values, channel.heights, np.zeros(len(channel.impulses), bool)
+    if not echoed.size:
+        return echoed
+    deviations = np.sqrt(channel.noise.variance(values.take(channel.impulses)))
+    bars = np.copysign(np.maximum(_ECHO * np.abs(heights), _SIGMAS * deviations), heights)
+    frames, rows, columns = np.unravel_index(channel.impulses, values.shape)
+    proposals = _Proposals(frames, rows, columns, bars)
+    if (rare := ~_is_common(proposals, values.shape)).any():
+        echoed[rare] = _shown_beside(_Proposals(*(each[rare] for each in proposals)), channel, block)
+    if block.related and block.poses is not None:
+        echoed |= _moves_with_scene(proposals, channel, block, block.poses)
+    return echoed
+
+
+def _restored(channel: Channel, echoes: np.ndarray) -> Channel:
+    """Resampling spreads an impulse, and its highest pixel speaks for the others."""
     values, impulses, heights = channel.values, channel.impulses, channel.heights
-    if not impulses.size:
+    if not (echoed := np.isin(impulses, echoes)).any():
         return channel
-    frames, rows, columns = np.unravel_index(impulses, values.shape)
-    if not (rare := np.flatnonzero(~_is_common(frames, rows, columns, values.shape))).size:
-        return channel
-    frames, rows, columns = frames[rare], rows[rare], columns[rare]
-    bar = np.maximum(
-        _ECHO * np.abs(heights[rare]), _SIGMAS * np.sqrt(channel.noise.variance(values.take(impulses[rare])))
-    )
-    distinct, rises = np.flatnonzero(block.fresh), [np.zeros(len(rare), np.float32)]
-    for step in (-1, 1) if block.related else ():
-        beside = (np.cumsum(block.fresh) - 1)[frames] + step
-        other = distinct[np.clip(beside, 0, len(distinct) - 1)]
-        rise = _rises(values, other, rows, columns) + _heights(channel, other, rows, columns)
-        rises.append(rise * (beside >= 0) * (beside < len(distinct)))
-    # A highlight that only some channels propose would be left as a coloured dot.
-    rises += [_rises(each.values, frames, rows, columns) for each in block.channels if each is not channel]
-    echoed = (rises * np.sign(heights[rare]) > bar).any(axis=0)
-
-    # Resampling spreads an impulse, and its highest pixel speaks for the others.
-    spared = np.zeros(len(impulses), bool)
+    (frames, pixels), spared = np.divmod(impulses, values[0].size), np.zeros(len(impulses), bool)
     for frame in np.unique(frames[echoed]).tolist():
-        own = frames == frame
-        place, sizes = (rows[own], columns[own]), np.abs(heights[rare[own]])
-        highest = np.zeros((2, *values.shape[1:]), np.float32)
-        highest[0][place], highest[1][place] = sizes, sizes * echoed[own]
-        spared[rare[own]] = np.equal(*(cv2.dilate(each, _FOOTPRINT)[place] for each in highest))
+        own = slice(*np.searchsorted(frames, [frame, frame + 1]))
+        highest, sizes = np.zeros((2, *values.shape[1:]), np.float32), np.abs(heights[own])
+        highest.reshape(2, -1)[:, pixels[own]] = sizes, sizes * echoed[own]
+        spared[own] = np.equal(*(cv2.dilate(each, _FOOTPRINT).take(pixels[own]) for each in highest))
     values.put(impulses[spared], values.take(impulses[spared]) + heights[spared])
     return replace(channel, impulses=impulses[~spared], heights=heights[~spared])
 
 
-def _is_common(
-    frames: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, ...]
-) -> np.ndarray:
+def _is_common(proposals: _Proposals, shape: tuple[int, ...]) -> np.ndarray:
     """Whether most frames have a proposal near each: a hot pixel, or salt and pepper, echoes itself."""
-    cells = frames, rows // _CELL, columns // _CELL
+    cells = proposals.frames, proposals.rows // _CELL, proposals.columns // _CELL
     struck = np.zeros((shape[0], shape[1] // _CELL + 2, shape[2] // _CELL + 1), np.uint8)
     struck[cells] = 1
-    near = cv2.dilate(struck.reshape(-1, struck.shape[2]), np.ones((3, 3), np.uint8))
+    near = cv2.dilate(struck.reshape(-1, struck.shape[2]), _NEAR)
     shares = cv2.blur(near.reshape(shape[0], -1).astype(np.float32), (1, _FRAMES))
     return shares.reshape(struck.shape)[cells] > 0.5
+
+
+def _shown_beside(proposals: _Proposals, channel: Channel, block: Observed) -> np.ndarray:
+    """Whether a neighbouring frame shows each, or another channel that has not proposed it."""
+    frames, rows, columns, bars = proposals
+    distinct, rises = np.flatnonzero(block.fresh), [np.zeros(len(frames), np.float32)]
+    for step in (-1, 1) if block.related else ():
+        beside = (np.cumsum(block.fresh) - 1)[frames] + step
+        other = distinct[np.clip(beside, 0, len(distinct) - 1)]
+        rise = _rises(channel.values, other, rows, columns) + _heights(channel, other, rows, columns)
+        rises.append(rise * (beside >= 0) * (beside < len(distinct)))
+    rises += [_rises(each.values, frames, rows, columns) for each in block.channels if each is not channel]
+    return np.asarray((rises * np.sign(bars) > np.abs(bars)).any(axis=0))
+
+
+def _moves_with_scene(
+    proposals: _Proposals, channel: Channel, block: Observed, poses: np.ndarray
+) -> np.ndarray:
+    """Whether most frames show each, of those that saw its place with other pixels of the sensor."""
+    frames, rows, columns, bars = proposals
+    points, (compared, shown) = np.column_stack([columns, rows]), np.zeros((2, len(frames)), int)
+    on_sensor = project(poses[frames], points[:, None])[:, 0]
+    for other in evenly(np.flatnonzero(block.fresh).tolist(), _COMPARED):
+        moved = np.abs(project(poses[other], points) - on_sensor).max(axis=1)
+        if not (apart := (moved > _APART) & (block.trust[other, rows, columns] > 0)).any():
+            continue
+        raw, own = channel.values[other].copy(), frames == other
+        raw[rows[own], columns[own]] += channel.heights[own]
+        raw -= cv2.medianBlur(raw, 5)
+        highest, lowest = (extreme(raw, _NEAR)[rows, columns] for extreme in (cv2.dilate, cv2.erode))
+        compared += apart
+        shown += apart & np.where(bars > 0, highest > bars, lowest < bars)
+    return 2 * shown > np.maximum(compared, 2)
 
 
 def _rises(values: np.ndarray, frames: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -58,9 +58,11 @@ class Observed:
     fresh: np.ndarray
     """(frames,): which are no repeats."""
     mirrored: np.ndarray
-    """For each tile, how many times it holds the same noise."""
+    """For each tile, the factor by which mirroring at the border raises its noise."""
     related: bool
     """Whether the frames were aligned. If not, they share nothing."""
+    poses: np.ndarray | None
+    """(frames, 3, 3), from its pixels to the sensor's. None if there is salt or pepper, which is no scene."""
 
     @cached_property
     def guessed(self) -> np.ndarray | None:
