@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from benchmarks.gauntlet import changes, scenes, troubles
-from benchmarks.gauntlet.__main__ import tally
+from benchmarks.gauntlet.__main__ import drawn, tally
 from benchmarks.gauntlet.batches import make_batch
 from tests.support.planted import judged
 from tests.support.runs import tfmttp, write_frames
@@ -95,6 +95,11 @@ def test_a_field_stop_is_found_though_some_frames_are_negatives(seed):
     assert (found.wrong, found.failed) == (0, 0)
 
 
+def test_a_white_field_stop_does_not_hold_the_frames():
+    found = tally(drawn(50694))
+    assert (found.wrong, found.failed) == (0, 0)
+
+
 @SEEDS
 def test_a_part_that_beats_in_every_frame_is_told(seed, tmp_path):
     random = np.random.default_rng(seed)
@@ -136,3 +141,17 @@ def test_all_of_a_sensors_column_offsets_are_found(seed):
     pattern = fixed_pattern([make_guide(frame[..., None], 1, Options()) for frame in frames]).offsets
     left = (frames.mean(axis=0) - pattern).mean(axis=0)
     assert (left - ndimage.gaussian_filter(left, 4)).std() < 0.2 * columns.std()
+
+
+@SEEDS
+def test_a_pattern_is_measured_inside_an_aperture(seed):
+    random = np.random.default_rng(seed)
+    pattern = random.normal(0, 4, (96, 96)) + random.normal(0, 4, 96)
+    inside = troubles.aperture(random, np.ones((1, 96, 96)))[0] > 0
+    frames = np.float32((random.normal(100, 3, (12, 96, 96)) + pattern) * inside)
+    found = fixed_pattern([make_guide(frame[..., None], 1, Options()) for frame in frames])
+    assert found.is_bare and (found.offsets - pattern)[inside].std() < 0.5 * pattern.std()
+
+
+def test_frames_that_do_not_match_each_other_admit_no_others():
+    assert tally(drawn(48054)).wrong == 0

@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 from benchmarks.gauntlet import scenes, troubles
+from benchmarks.gauntlet.__main__ import drawn, tally
 from benchmarks.gauntlet.batches import make_batch
 from tests.support.planted import judged
 from tfmttp_cli import Options, align, apply
@@ -168,3 +169,9 @@ def test_the_bands_beside_a_bold_object_are_levelled_without_its_shadow(seed):
     bands = np.random.default_rng(seed).normal(0, 3, (120, 1))
     left = levelled(np.float32(disc + bands), None) - disc
     assert left.std() < 1.5
+
+
+@pytest.mark.parametrize("seed", [49422, 49455, 49579])
+def test_a_caption_or_bands_do_not_decide_whether_a_frame_is_inverted(seed):
+    found = tally(drawn(seed))
+    assert found.failed == 0 and found.errors.max() < 0.3

@@ -136,7 +136,9 @@ def _gather(frames: Sequence[Pyramid], start: Start, given: np.ndarray, context:
         if review.is_last:
             break
     assert fit is not None
-    members, fitted = review.members, fit.step if np.array_equal(review.members, fit.members) else None
+    # Frames that do not match each other are no model, though a search can fit some newcomers to them.
+    members = review.members & (fit.members | review.usual_match.is_real)
+    fitted = fit.step if np.array_equal(members, fit.members) else None
     if review.moved and members.sum() > 1:
         del fitted
         fit = _fitted(frames, review.poses, members, context)

@@ -21,6 +21,9 @@ from .interference import band_energy, banded, levelled
 from .joint import Context
 from .probes import Probes, frames_of, near_and_far
 
+Moves = dict[tuple[int, int], np.ndarray]
+"""The poses between pairs of frames."""
+
 _MOST_PIXELS = 80_000
 _INVERTED = -0.15  # a correlation of frames as they came, which moved scenes do not reach by chance
 _POOLING = 2.0  # pixels
@@ -71,13 +74,14 @@ def find_sensor(guides: Sequence[Guide], context: Context) -> Sensor:
         def one(index: int) -> Layer:
             return build_layers(sensor.cleared(guides[index]), level + 1, True, True, first=level)[0]
 
-        return dict(zip(chosen, _of_one_sign(list(run(one, chosen))), strict=True))
+        return dict(zip(chosen, run(one, chosen), strict=True))
 
     raw = pictures_of(Sensor())
     bands = tuple(
         axis for axis in (0, 1) if banded([(each.image, each.trust) for each in raw.values()], axis)
     )
-    pictures = pictures_of(Sensor(bands=bands)) if bands else raw
+    unbanded = pictures_of(Sensor(bands=bands)) if bands else raw
+    pictures = _of_one_sign(unbanded)
     steady = _steady(list(pictures.values()))
     if not (bands or steady.any()):
         return Sensor()
@@ -92,28 +96,43 @@ def find_sensor(guides: Sequence[Guide], context: Context) -> Sensor:
         probes = probes.widened()
     moves = {pair: match.pose for pair, match in zip(pairs, probes.matches, strict=True) if match.holds}
 
-    # Bands of the scene itself cancel between frames that are aligned.
-    left_over = [_difference(raw[i], raw[j], moves.get((i, j), np.eye(3))) for i, j in pairs]
-    left_over = [(image, trust * ~steady) for image, trust in left_over]
-    whole = [(each.image, each.trust * ~steady) for each in raw.values()]
-    # A turn slants one frame's bands, so what is left need not look banded if there is as much as before.
-    bands = tuple(
-        axis
-        for axis in bands
-        if band_energy(left_over, axis) > band_energy(whole, axis) / (8 if banded(left_over, axis) else 2)
-    )
+    bands = _lasting_bands(bands, raw, unbanded, {pair: moves.get(pair, np.eye(3)) for pair in pairs}, steady)
     moves |= {(second, first): np.linalg.inv(pose) for (first, second), pose in moves.items()}
     fixed = captions | _outvoted(pictures, moves, steady, stop, rim, surround)
     return Sensor(_enlarged(fixed, level, shape), bands)
 
 
-def _of_one_sign(layers: Sequence[Layer]) -> list[Layer]:
-    """In a frame's negative, what is fixed is inverted too. Each layer has a mean square of 1."""
-    first = layers[0].image * layers[0].trust
-    return [
-        replace(each, image=-each.image) if (each.image * each.trust * first).mean() < _INVERTED else each
-        for each in layers
+def _lasting_bands(
+    bands: tuple[int, ...],
+    raw: dict[int, Layer],
+    unbanded: dict[int, Layer],
+    moves: Moves,
+    steady: np.ndarray,
+) -> tuple[int, ...]:
+    """Bands of the scene itself cancel between frames that are aligned."""
+    if not bands:
+        return ()
+    left_over = [
+        _difference(raw[i], raw[j], pose, _sign(unbanded[i], unbanded[j], pose, steady))
+        for (i, j), pose in moves.items()
     ]
+    left_over = [(image, trust * ~steady) for image, trust in left_over]
+    whole = [(each.image, each.trust * ~steady) for each in raw.values()]
+    # A turn slants one frame's bands, so what is left need not look banded if there is as much as before.
+    return tuple(
+        axis
+        for axis in bands
+        if band_energy(left_over, axis) > band_energy(whole, axis) / (8 if banded(left_over, axis) else 2)
+    )
+
+
+def _of_one_sign(layers: dict[int, Layer]) -> dict[int, Layer]:
+    """In a frame's negative, what is fixed is inverted too. Each layer has a mean square of 1."""
+    first = next(each.image * each.trust for each in layers.values())
+    return {
+        at: replace(each, image=-each.image) if (each.image * each.trust * first).mean() < _INVERTED else each
+        for at, each in layers.items()
+    }
 
 
 def _pooled(image: np.ndarray) -> np.ndarray:
@@ -169,8 +188,9 @@ def _strokes(grey: np.ndarray) -> np.ndarray:
 
 
 def _dark_corners(guides: Sequence[Guide], level: int) -> tuple[np.ndarray, np.ndarray]:
-    """What may be a field stop, dark in opposite corners and clear in the middle: its rim, and its reach."""
+    """The rim and the reach of what may be a field stop: dark in opposite corners, or white in a negative."""
     usual = middle_of(np.array([cv2.blur(reduced(guide.grey, 1 << level), (3, 3)) for guide in guides]))
+    usual *= np.sign(median(_middle(usual, 4)) - usual[[0, 0, -1, -1], [0, -1, 0, -1]].mean())
     darkest = median(np.sort(thinned(usual))[: max(thinned(usual).size // 25, 1)])
     dark = usual < darkest + _DARK * (median(_middle(usual, 4)) - darkest)
     _, labels = cv2.connectedComponents(dark.view(np.uint8))
@@ -190,21 +210,29 @@ def _middle(image: np.ndarray, part: int) -> np.ndarray:
     return image[tuple(slice(side // part, -(side // part)) for side in image.shape)]
 
 
-def _difference(first: Layer, second: Layer, pose: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """And where both are seen. Whole pixels, since interpolation would lower the noise of a moved frame."""
-    pose = rescaled(pose, 1 / first.step)
-    view, trust = (
-        sample(plane, pose, first.image.shape[::-1], "nearest") for plane in (second.image, second.trust)
-    )
+def _view(plane: np.ndarray, pose: np.ndarray, step: int) -> np.ndarray:
+    """By whole pixels, since interpolation would lower the noise of a moved frame."""
+    return sample(plane, rescaled(pose, 1 / step), plane.shape[::-1], "nearest")
+
+
+def _sign(first: Layer, second: Layer, pose: np.ndarray, steady: np.ndarray) -> int:
+    """-1 under the opposite light. A caption has no say: moved by a stroke, it is its own negative."""
+    one, other = (each.image * each.trust * ~steady for each in (first, second))
+    return -1 if np.vdot(one, _view(other, pose, first.step)) < 0 else 1
+
+
+def _difference(
+    first: Layer, second: Layer, pose: np.ndarray, sign: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
+    """And where both are seen."""
+    view, trust = (_view(plane, pose, first.step) for plane in (second.image, second.trust))
     gain = np.sqrt(median(thinned(first.image**2)) / (median(thinned(second.image**2)) + 1e-20))
-    if pose[:2, 2].any() and np.vdot(first.image * first.trust, view * trust) < 0:
-        view = -view  # under the opposite light
-    return first.image - np.float32(np.clip(gain, 0.5, 2)) * view, first.trust * trust
+    return first.image - np.float32(sign * np.clip(gain, 0.5, 2)) * view, first.trust * trust
 
 
 def _outvoted(
     layers: dict[int, Layer],
-    moves: dict[tuple[int, int], np.ndarray],
+    moves: Moves,
     steady: np.ndarray,
     stop: np.ndarray,
     rim: np.ndarray,
@@ -217,12 +245,10 @@ def _outvoted(
             pose[:, :2], np.eye(3, 2), atol=1e-3
         ):
             continue  # it moves no pixel
-        (moved, seen), (unmoved, also) = (
-            _difference(layers[first], layers[second], each) for each in (pose, np.eye(3))
-        )
-        behind = sample(
-            stop.view(np.uint8), rescaled(pose, 1 / layers[first].step), stop.shape[::-1], "nearest"
-        )
+        one, other = layers[first], layers[second]
+        moved, seen = _difference(one, other, pose, _sign(one, other, pose, steady))
+        unmoved, also = _difference(one, other, np.eye(3))
+        behind = _view(stop.view(np.uint8), pose, one.step)
         seen *= also * (stop | (behind == 0))
         moved, unmoved = _pooled(moved * moved * seen), _pooled(unmoved * unmoved * seen)
         floor = np.float32(0.1 * median(thinned(moved)) + 1e-12)

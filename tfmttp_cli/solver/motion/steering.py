@@ -89,15 +89,21 @@ def learn_steering(guides: Sequence[Guide], context: Context) -> tuple[Steering,
 
 
 def _glare(guides: Sequence[Guide], context: Context) -> float | None:
-    """The limit, if the frames that exceed it most match the others clearly better without what does."""
+    """The limit, if the frames that exceed it most match the others clearly better without what does.
+
+    Also if they do not match the others with it, since it could then only tie them to each other.
+    """
     limit = glare_limit(guides)
     shares = np.array([glare_share(guide, limit) for guide in guides])
     if shares.all() or not shares.any():
         return None
     others, chosen = np.flatnonzero(shares == 0), np.argsort(-shares)[: min(PROBES, np.count_nonzero(shares))]
     pairs = [(int(others[np.abs(others - at).argmin()]), at) for at in chosen.tolist()]
-    cleared = Probes.of(guides, pairs, context, Steering(glare=limit).applied).evidence.sum()
-    return limit if cleared > CLEAR_GAIN * Probes.of(guides, pairs, context).evidence.sum() else None
+    plain = Probes.of(guides, pairs, context)
+    if not any(match.holds for match in plain.matches):
+        return limit
+    cleared = Probes.of(guides, pairs, context, Steering(glare=limit).applied)
+    return limit if cleared.evidence.sum() > CLEAR_GAIN * plain.evidence.sum() else None
 
 
 def _pattern(guides: Sequence[Guide], context: Context) -> np.ndarray | None:

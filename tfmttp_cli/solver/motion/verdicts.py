@@ -39,6 +39,11 @@ class UsualMatch:
         return cls(*map(median, np.array([(match.evidence, match.correlation) for match in matches]).T))
 
     @property
+    def is_real(self) -> bool:
+        """It is more than chance gives."""
+        return self.evidence >= LEAST_EVIDENCE / 2
+
+    @property
     def is_decisive(self) -> bool:
         """The usual frame is far beyond chance, or all but a copy, so one that is much weaker is suspect."""
         return self.evidence >= 10 * LEAST_EVIDENCE or (
@@ -61,7 +66,7 @@ class UsualMatch:
             # A blurred frame proves little but agrees throughout. A stranger agrees only in, say, a caption.
             share = 1 / 25 if match.correlation >= _ALIKE / 2 * self.correlation else 1 / 10
             return match.evidence >= max(LEAST_EVIDENCE, share * self.evidence)
-        if self.evidence < LEAST_EVIDENCE / 2:  # the batch is at chance, and the fit chose its luckiest poses
+        if not self.is_real:  # the fit chose the luckiest poses
             return match.evidence >= 2 * LEAST_EVIDENCE
         # Small or dim frames prove little one by one, but a batch of them cannot all be lucky.
         return (
