@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,12 +11,15 @@ import numpy as np
 
 from ..geometry.groups import project
 from ..running import evenly
+from ..statistics import thinned
 from .observed import Channel, Observed
 
 _RING = np.array([(-2, 0), (2, 0), (0, -2), (0, 2), (-2, -2), (-2, 2), (2, -2), (2, 2)])
 _ECHO, _SIGMAS = 1 / 3, 3  # of the height, and of the noise
 _CELL, _FRAMES = 12, 65  # the pixels and the frames over which the sensor's faults are counted
-_COMPARED = 9  # frames
+_COMPARED = 16  # frames
+_CHANCE = 1e-3  # that other impulses happen to lie where one's echoes would
+_CHOICES = np.array([[math.comb(n, k) for k in range(_COMPARED + 1)] for n in range(_COMPARED + 1)])
 _APART = 3  # pixels of the sensor: resampling spreads a hot one, and its echo is sought a pixel around
 _NEAR, _FOOTPRINT = np.ones((3, 3), np.uint8), np.ones((5, 5), np.uint8)
 
@@ -93,10 +97,13 @@ def _shown_beside(proposals: _Proposals, channel: Channel, block: Observed) -> n
 def _moves_with_scene(
     proposals: _Proposals, channel: Channel, block: Observed, poses: np.ndarray
 ) -> np.ndarray:
-    """Whether most frames show each, of those that saw its place with other pixels of the sensor."""
+    """Whether most frames show each, of those that saw its place with other pixels of the sensor.
+
+    Where impulses are many, some coincide. The binomial distribution tells how often.
+    """
     frames, rows, columns, bars = proposals
     points, (compared, shown) = np.column_stack([columns, rows]), np.zeros((2, len(frames)), int)
-    on_sensor = project(poses[frames], points[:, None])[:, 0]
+    on_sensor, chance = project(poses[frames], points[:, None])[:, 0], np.ones(len(frames))
     for other in evenly(np.flatnonzero(block.fresh).tolist(), _COMPARED):
         moved = np.abs(project(poses[other], points) - on_sensor).max(axis=1)
         if not (apart := (moved > _APART) & (block.trust[other, rows, columns] > 0)).any():
@@ -104,10 +111,14 @@ def _moves_with_scene(
         raw, own = channel.values[other].copy(), frames == other
         raw[rows[own], columns[own]] += channel.heights[own]
         raw -= cv2.medianBlur(raw, 5)
-        highest, lowest = (extreme(raw, _NEAR)[rows, columns] for extreme in (cv2.dilate, cv2.erode))
         compared += apart
-        shown += apart & np.where(bars > 0, highest > bars, lowest < bars)
-    return 2 * shown > np.maximum(compared, 2)
+        for sign in (1, -1):
+            peaks, sought = cv2.dilate(sign * raw, _NEAR), np.flatnonzero(apart & (sign * bars > 0))
+            echoes = sought[peaks[rows[sought], columns[sought]] > sign * bars[sought]]
+            usual = np.sort(thinned(peaks))
+            chance[echoes] *= 1 - np.searchsorted(usual, sign * bars[echoes], "right") / usual.size
+            shown[echoes] += 1
+    return (2 * shown > np.maximum(compared, 2)) & (_CHOICES[compared, shown] * chance < _CHANCE)
 
 
 def _rises(values: np.ndarray, frames: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
