@@ -155,3 +155,21 @@ def test_a_pattern_is_measured_inside_an_aperture(seed):
 
 def test_frames_that_do_not_match_each_other_admit_no_others():
     assert tally(drawn(48054)).wrong == 0
+
+
+@SEEDS
+def test_frames_that_match_only_by_the_streaks_they_share_are_not_ok(seed):
+    """The scene is a few bold beads, so the streaks lie within its range of values."""
+    random = np.random.default_rng(seed)
+    beads = scenes.spots((200, 200), random.uniform(10, 190, (12, 2)), 2)
+    frames = random.normal(beads + 0.01 * scenes.texture(random, beads.shape, 2), 0.02, (24, *beads.shape))
+    streaks = 0.6 * (scenes.texture(random, beads.shape, 2) > 1.2)
+    for frame in frames[::3]:
+        frame += np.roll(streaks, random.integers(-15, 16, 2), (0, 1))
+    for frame in align(np.float32(frames), outputs=()).frames:
+        assert frame.status == "failed" or np.abs(frame.matrix[:2, 2]).max() < max(1, 3 * frame.uncertainty)
+
+
+@pytest.mark.parametrize("seed", [20169, 20243, 21060])
+def test_a_pose_on_which_two_fits_disagree_does_not_pass_as_sure(seed):
+    assert not tally(drawn(seed)).wrong

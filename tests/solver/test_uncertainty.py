@@ -55,3 +55,14 @@ def test_a_stranger_does_not_join_a_still_batch_by_its_caption(seed):
     keys = {"count": 20, "size": (165, 170), "shift": 0, "spoilers": [troubles.caption], "strangers": 2}
     found = tally(make_batch(np.random.default_rng(seed), scenes.crawling, **keys))
     assert (found.wrong, found.failed) == (0, 0)
+
+
+def test_a_pose_that_depends_on_the_level_says_so(seed):
+    """Broad shapes and fine grain move apart, as the outline and the features of a head that nods do."""
+    random = np.random.default_rng(seed)
+    broad, fine = (scenes.texture(random, (180, 180), sigma) for sigma in (3, 0.6))
+    nods = random.integers(-2, 3, (10, 2))
+    frames = [3 * np.roll(broad, nod, (0, 1)) + 1.6 * fine for nod in nods]
+    result = align(np.float32(random.normal(frames, 0.05)), outputs=(), transform="translation")
+    stated = np.median([frame.uncertainty for frame in result.frames if frame.status == "ok"])
+    assert stated > np.median(np.hypot(*(nods - nods.mean(axis=0)).T)) / 3

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...fit import MANY_FAILED, UNSURE_PIXELS, Fit
+from ...fit import MANY_FAILED, Fit
 from ..geometry.groups import PARAMETERS, nearest
 from ..geometry.pyramid import Layer, level_count, search_level
 from ..guides import Guide
@@ -30,7 +30,7 @@ from .sensor import Sensor
 from .steering import Steering, learn_steering
 from .subspace import Subspace
 from .tears import moving_part, tears, wrong_repeats
-from .uncertainty import near_threshold
+from .uncertainty import near_threshold, unsettled
 from .verdicts import BLANK, UNMATCHED, UsualMatch, faults, unmoved
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ Progress = Callable[[int, int], None]
 
 _ONE_THING = 0.8  # a correlation. Photographs of one person's face reach 0.7.
 _EXPLAINED = 0.9  # digits reach 0.95. Faces stay under 0.8, and their slices would learn any pose instead.
-_UNSURE_SHARE = 0.005  # of a side. Several people's faces, taken for one surface, state 0.006 and more.
+_UNSURE_SHARE = 0.005  # of a side. Several people's faces, taken for one surface, state 0.007 and more.
 _STEPS = 3  # that progress is told in, besides the levels
 # What specimens do not share is shape, so their parts disagree on their pose by about a grid pixel times that
 # share. Noise and occluders on one surface give about half as much.
@@ -102,7 +102,7 @@ def _is_joint(options: Options) -> bool:
 def _is_poor(fit: MotionFit) -> bool:
     """Whether many frames failed, or the usual one is unsure."""
     stated = np.array([pose.uncertainty for pose in fit.poses if not pose.reason])
-    unsure = min(UNSURE_PIXELS, _UNSURE_SHARE * math.prod(fit.model.size) ** 0.5)
+    unsure = _UNSURE_SHARE * math.prod(fit.model.size) ** 0.5
     return len(stated) < (1 - MANY_FAILED) * len(fit.poses) or median(stated) > unsure
 
 
@@ -160,8 +160,8 @@ def _fit_surface(
         searched = subspaces[found.search_level]
         if not context.evolving:
             refined = _with_tears(refined, layers, searched)
-        if not refined.bending_left:
-            refined = replace(refined, bending_left=moving_part(layers, refined.poses, searched))
+        left = max(refined.bending_left, moving_part(layers, refined.poses, searched))
+        refined = replace(refined, bending_left=left)
     poses_found, still = _judged(guides, found, good, refined, to_middle)
     model = MotionModel(
         size=size,
@@ -202,7 +202,12 @@ def _judged(
     stated = doubt.whole
     if found.evidence is not None:
         stated = near_threshold(stated, found.evidence[good], refined.dof, reach)
-    reasons = faults(matrices, replace(doubt, whole=stated), median(stated), size, reach, median(doubt.own))
+    doubt = replace(doubt, whole=stated)
+    if _is_joint(options):  # a frame that the search had misplaced has no fault for that
+        stated = np.hypot(stated, unsettled(found.poses[good], refined.poses, size, reach))
+    reasons = faults(matrices, doubt, median(stated), size, reach, median(doubt.own))
+    if found.disputed is not None:
+        stated = np.hypot(stated, found.disputed[good])
     for at, (index, reason) in enumerate(zip(good, reasons, strict=True)):
         if judged and reason:
             results[index] = replace(results[index], reason=reason)

@@ -18,7 +18,7 @@ from .refinement import descend, descend_in_group, middle, regrouped
 from .search import Start, find_start, match_as_they_came
 from .selection import choose_between_neighbours, group_within
 from .templates import Placer, left_out_matches
-from .uncertainty import uncertainty
+from .uncertainty import uncertainty, unsettled
 from .verdicts import AMBIGUOUS, UNMATCHED, UsualMatch, reason_for
 
 _MOST_SEARCHED = 300_000  # pixels
@@ -45,6 +45,8 @@ class Membership:
     """The step that fitted just these members on the search's level, from which refinement may go on."""
     evidence: np.ndarray | None = None
     """Of each frame's match with the model, if there is a model."""
+    disputed: np.ndarray | None = None
+    """How far away another start would put each frame, in pixels."""
 
     @property
     def is_conclusive(self) -> bool:
@@ -84,7 +86,21 @@ def find_members(frames: Sequence[Pyramid], given: np.ndarray, context: Context)
         alike = (other.mean_evidence for other in found if other.search_level == each.search_level)
         return each.members.sum() * max(each.mean_evidence, 1) / max(*alike, 1)
 
-    return max(found, key=worth)
+    best = max(found, key=worth)
+    others, step = [each for each in found if each is not best], frames[0].layers[best.search_level].step
+    return replace(best, disputed=_disputed(best, others, step))
+
+
+def _disputed(best: Membership, others: Sequence[Membership], step: int) -> np.ndarray:
+    """How far off the other starts leave each frame, if it matches there half as well or better."""
+    errors = np.zeros(len(best.poses))
+    for other in others:
+        if other.evidence is None or best.evidence is None or other.search_level != best.search_level:
+            continue
+        if (both := best.members & other.members).sum() > 1:
+            apart = unsettled(other.poses[both], best.poses[both], best.context.size, step)
+            errors[both] = np.maximum(errors[both], apart * (2 * other.evidence > best.evidence)[both])
+    return errors
 
 
 def _starts(
@@ -223,18 +239,15 @@ def _reviewed(
     }
     # A frame that a run of clear matches ties to a trusted one is on no wrong repeat.
     tied, reach, moved = context.evolving | np.isin(runs, runs[trusted]), _MOVED * frames[0].detail.step, []
-    unheld = loose & ~tied  # it had its evidence from its own group, so that is no bar
+    unheld = loose & ~tied  # its evidence came from its own group, so only the new match counts
     for index, match in _placed(frames, searched, poses, trusted, fit.dof, usual_match, context).items():
+        before = match if unheld[index] or not fit.members[index] else matches[index]
         if fit.members[index] and not (
             match.holds and distance(match.pose, poses[index], context.size) > reach
         ):
             ambiguous = match.ambiguous and not tied[index]
-            matches[index] = confirmed[index] = replace(better(matches[index], match), ambiguous=ambiguous)
-        elif (
-            not fit.members[index]
-            or match.evidence > matches[index].evidence / 2
-            or (unheld[index] and usual_match.admits(match))
-        ):
+            matches[index] = confirmed[index] = replace(better(before, match), ambiguous=ambiguous)
+        elif before is match or match.evidence > before.evidence / 2:
             matches[index], poses[index] = match, match.pose
             moved += [index] if usual_match.admits(match) else []
 

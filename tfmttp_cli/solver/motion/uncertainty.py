@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..geometry.groups import Size, centre, corners, generators, project
+from ..geometry.groups import Size, centre, corners, distance, generators, middle_of, project
 from ..geometry.pyramid import Layer
 from ..statistics import median
 from .following import Followed
@@ -20,6 +20,7 @@ _LINK_GIVE = 1.5  # between two frames, only the weights do
 _THRESHOLD, _MOST_EXCESS = 20.0, 7.0  # nats for each parameter; and a factor
 _LOOSE = 3
 _SIDELOBE = 1.5  # grid pixels
+_RESOLVED = 0.1  # grid pixels: nine in ten frames of a rigid scene end this near to their first fit
 # In grid pixels, what interpolation leaves on frames without noise. A turn or a zoom averages most of it out.
 _RESAMPLING, _SHIFT_RESAMPLING = 0.001, 0.006
 
@@ -74,6 +75,19 @@ def near_threshold(linear: np.ndarray, evidence: np.ndarray, dof: int, step: int
     """
     excess = np.minimum(np.square(_THRESHOLD * dof / np.maximum(evidence, 1)), _MOST_EXCESS)
     return linear + np.minimum(excess * linear, _SIDELOBE * step)
+
+
+def unsettled(first: np.ndarray, second: np.ndarray, size: Size, step: int) -> np.ndarray:
+    """How far apart two fits put each frame, beyond what a grid of `step` resolves.
+
+    Two fits of one rigid scene agree. Where they do not, as on a face that nods, the weights have chosen
+    among its parts, and the cells that are left agree with that choice. One frame's two fits may be close by
+    luck, so the usual frame's distance counts too.
+    """
+    changes = np.linalg.solve(first, second)
+    changes /= changes[:, 2:, 2:]
+    apart = np.maximum(distance(changes, middle_of(changes), size) - _RESOLVED * step, 0)
+    return np.hypot(apart, median(apart))
 
 
 def _scatter(
