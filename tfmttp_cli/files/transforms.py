@@ -168,6 +168,8 @@ def plain_fit(fit: Fit) -> dict[str, Any]:
 def plain_split(split: SplitFacts) -> dict[str, Any]:
     facts = {name: value for name, value in vars(split).items() if value is not None and name != "flaws"}
     plain = {name: value if isinstance(value, str) else _rounded(value) for name, value in facts.items()}
+    if split.sparse_pixels:  # a few hot pixels in a long movie are not none
+        plain["sparse_pixels"] = plain["sparse_pixels"] or float(f"{split.sparse_pixels:.1g}")
     return plain | {"flaws": {name: _rounded(value) for name, value in vars(split.flaws).items()}}
 
 

@@ -10,6 +10,8 @@ from benchmarks.gauntlet import scenes, troubles
 from benchmarks.gauntlet.batches import make_batch
 from tests.support.movies import rms, split, spot, tissue
 from tfmttp_cli import align
+from tfmttp_cli.files.transforms import plain_split, read_split
+from tfmttp_cli.fit import SplitFacts
 from tfmttp_cli.pipeline.stages import survey
 from tfmttp_cli.solver.padding import margins
 from tfmttp_cli.solver.split.noise import Noise
@@ -263,3 +265,31 @@ def test_the_border_is_denoised_nearly_as_well_as_the_middle(seed):
     clean = np.array([scene[9 * at :, 15 * at :][:104, :104] for at in range(24)])
     errors = split(np.random.default_rng(seed).normal(clean, 15), errors="pixels").denoised - clean
     assert rms(errors[:, -10:-2]) < 1.1 * rms(errors[:, 20:-20])
+
+
+@SEEDS
+@pytest.mark.parametrize("row", [4, 50])
+def test_a_thin_thing_that_slides_keeps_margins_empty_only_if_it_lies_in_them(seed, row):
+    random = np.random.default_rng(seed)
+    scene, frames = 100 + 30 * scenes.texture(random, (130, 130), 2), []
+    for at, (top, left) in enumerate(random.integers(0, 17, (16, 2))):
+        view = scene.copy()
+        view[row : row + 16, 50 + at : 52 + at] -= 40
+        frames.append(view[top : top + 112, left : left + 112])
+    result = align(np.float32(random.normal(frames, 1)), outputs=("denoised", "mask"), errors="pixels")
+    assert result.denoised[~result.mask].any() == (row == 50)
+
+
+@SEEDS
+def test_one_hot_pixel_does_not_change_the_sharpness_of_its_frame(seed):
+    frames = np.float32(make_batch(np.random.default_rng(seed), scenes.fixed, 8, turn=1, noise=0.02).frames)
+    struck = frames.copy()
+    struck[3, 10, 10] += 2 * np.ptp(frames)
+    plain, other = (align(each, transform="euclidean", errors="pixels") for each in (frames, struck))
+    middle = np.s_[3, 32:-16, 32:-16]
+    assert rms((plain.denoised - other.denoised)[middle]) < rms((plain.denoised - plain.aligned)[middle]) / 10
+
+
+def test_one_hot_pixel_in_a_long_movie_is_not_told_as_nothing():
+    stored = read_split(plain_split(SplitFacts("pixels", 0, 0, sparse_pixels=3e-9)))
+    assert "under 0.0001% of the pixels" in stored.describe()

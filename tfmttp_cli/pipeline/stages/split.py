@@ -16,7 +16,7 @@ import numpy as np
 from ...files.store import Arrays
 from ...fit import Fit
 from ...solver.geometry.groups import Size
-from ...solver.split.choice import choose_errors, shows_background
+from ...solver.split.choice import choose_errors, fills_margins
 from ...solver.split.dials import Dials, Scale, choose_dials
 from ..execution.job import Job
 from ..execution.partition import Blocking, Chunk, FrameRange
@@ -104,7 +104,7 @@ def split_batch(
     ]
     workers.run("Marking", marks, plan.marking(blocking))
     good = [group for group in groups if _meeting(group, spans)[0].good]
-    own, activity = _activity(job, good)
+    own, activity, change = _activity(job, good)
     energies = own if earlier is None else own + earlier
     survey = Survey.from_arrays(job.store.get(SURVEY))
     background, is_even = survey.background, all(noise.is_even for noise in survey.noises)
@@ -142,7 +142,7 @@ def split_batch(
         job.store.drop(chunk.key("blocks"))
         job.store.drop(chunk.key("guides"))
 
-    fills = shows_background(errors, own, good[-1].stop * activity.size)
+    fills = fills_margins(errors, change)
     assembly = Assembly(blocking.blocks, sinks, _most_active(activity, blocking.shrink), fills)
     unwritten = [chunk for chunk in chunks if chunk.key("assembled") not in job.store]
     tasks = [partial(assemble_chunk, job, assembly, chunk, _meeting(chunk, spans)) for chunk in unwritten]
@@ -157,15 +157,16 @@ def _meeting(frames: FrameRange, others: Sequence[T]) -> Sequence[T]:
     return others[first : bisect_left(others, frames.stop, key=lambda other: other.start)]
 
 
-def _activity(job: Job, groups: Sequence[FrameRange]) -> tuple[np.ndarray, np.ndarray]:
+def _activity(job: Job, groups: Sequence[FrameRange]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     def merged(first: Arrays, second: Arrays) -> Arrays:
         return {
             "energies": first["energies"] + second["energies"],
             "activity": np.maximum(first["activity"], second["activity"]),
+            "change": first["change"] + second["change"],
         }
 
     found = reduce(merged, (job.store.get(group.key("activity")) for group in groups))
-    return found["energies"], found["activity"]
+    return found["energies"], found["activity"], found["change"]
 
 
 def _most_active(activity: np.ndarray, shrink: int) -> list[Window]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...files.store import Arrays
 from ...solver.split.background import Background, Sighting
-from ...solver.split.choice import weigh_objects
+from ...solver.split.choice import tally_change, weigh_objects
 from ...solver.split.dials import CUTOFF, Dials
 from ...solver.split.learning import fit_background
 from ...solver.split.noise import Noise, measure_noise
@@ -106,10 +106,9 @@ def mark_objects(job: Job, group: FrameRange, chunks: Sequence[FrameRange], dial
         **{name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
     )
     activity = np.square(pooled(sighting.residual)).max(axis=0)
-    job.store.put(
-        group.key("activity"),
-        {"activity": activity, "energies": weigh_objects(sighting, trust, background, survey.noises)},
-    )
+    energies = weigh_objects(sighting, trust, background, survey.noises)
+    change = tally_change(sighting, trust, background)
+    job.store.put(group.key("activity"), {"activity": activity, "energies": energies, "change": change})
     # Rows come first, so that a block can read just its own.
     objects = np.packbits(np.moveaxis(sighting.objects, 0, -1), axis=-1)
     job.store.put(group.key("marked"), {"coefficients": sighting.coefficients, "objects": objects})

@@ -97,7 +97,7 @@ def view_of(
             change *= np.abs(change) > max(noise_level(filled[middle], known[middle]), 1e-3 * np.ptp(mended))
             added = np.zeros_like(values) if added is None else added
             values[channel], added[channel] = mended, change * (trust > 0)
-        elif sharp and options.interpolation == "cubic":
+        if sharp and options.interpolation == "cubic":
             values[channel] = on_grid(filled, "lanczos")
         if count > _FEW_IMPULSES * plane.size:
             # What was filled in from its neighbours is still a fair guess, hence the cube root.

@@ -30,9 +30,8 @@ _CAUTION = 2  # to take out a signal is worse than to leave an object in
 _CALM, _APART = 0.3, 500  # an object has so many times the energy that this share of the frames have there
 _MOST_DENSE = 1.5  # times the energy of the objects: a road under trees has 1.3, and crawling cells 1.8
 _MOST_UNREST = 0.11  # halfway, as a ratio, between a busy road and a field of crawling cells
-_MOST_CHANGE = (
-    0.02  # of the frames' variance: bursts have up to 0.013, and living or talking things from 0.026
-)
+_MOST_CHANGE = 0.02  # of the frames' variance: a sharp edge in a burst has 0.01, and one that slides 0.6
+_SLIGHT = 0.01  # of the margins
 
 
 def weigh_objects(
@@ -46,7 +45,7 @@ def weigh_objects(
     energy = pooled(np.square(sighting.residual))
     if len(objects) >= LEAST_FRAMES and objects.any():
         objects = objects & (energy > _APART * (masked_quantile(energy, seen, 0, _CALM) - noise))
-    excess = np.maximum(energy - (_NOISE_SPREAD * noise + np.float32(FAINTEST**2)), 0)
+    excess = _beyond_noise(energy, background)
     held = excess[objects].sum(dtype=float) * (1 - _displaced(sighting, seen, background))
     boldest = _boldest(sighting, background, noises)
     return np.append(held * boldest / (boldest.sum() or 1), excess.sum(dtype=float) - held)
@@ -148,6 +147,18 @@ def choose_errors(background: Background, energies: np.ndarray) -> str:
     return "objects" if in_the_way and background.unrest < _MOST_UNREST else "pixels"
 
 
-def shows_background(errors: str, energies: np.ndarray, pixels: int) -> bool:
-    """Whether L is all but the background, and so is known outside a frame. `energies` sum over `pixels`."""
-    return errors == "objects" or energies.sum() < _MOST_CHANGE * pixels
+def tally_change(sighting: Sighting, trust: np.ndarray, background: Background) -> np.ndarray:
+    """(3, height, width): the energy of all change, the frames that see, and those that miss."""
+    seen = trust > 0.9
+    change = _beyond_noise(pooled(np.square(sighting.residual)), background) * seen
+    return np.array([each.sum(axis=0, dtype=np.float32) for each in (change, seen, trust < 0.1)])
+
+
+def fills_margins(errors: str, tally: np.ndarray) -> bool:
+    """Whether L is known outside a frame: it is the background, or the frames that see those places agree."""
+    change, seen, missed = tally
+    return errors == "objects" or bool(missed[change > _MOST_CHANGE * seen].sum() <= _SLIGHT * missed.sum())
+
+
+def _beyond_noise(energy: np.ndarray, background: Background) -> np.ndarray:
+    return np.maximum(energy - (_NOISE_SPREAD * background.tolerance.noise + np.float32(FAINTEST**2)), 0)
