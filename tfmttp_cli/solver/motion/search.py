@@ -123,14 +123,14 @@ def _persistence(frames: Sequence[Detail], poses: np.ndarray) -> float:
 
 
 def match_as_they_came(frames: Sequence[Detail], poses: np.ndarray, given: np.ndarray) -> bool:
-    """Whether distant frames that `poses` would move apart match half as well at their `given` poses."""
+    """Whether distant frames that `poses` would move apart match better at their `given` poses."""
     lag, gain = max(len(frames) // 3, 1), 0.0
     for at in evenly(range(len(frames) - lag), _PROBES):
         moved, unmoved = (each[at + lag] @ np.linalg.inv(each[at]) for each in (poses, given))
         if distance(moved, unmoved, frames[at].size) > _CLOSED * frames[at].step:
             pairs = (Pair(frames[at], frames[at + lag], pose, 2) for pose in (moved, unmoved))
-            there, here = (max(pair.at(pair.hint).evidence - LEAST_EVIDENCE, 0) for pair in pairs)
-            gain += here - there / 2
+            there, here = (max(pair.at(pair.hint).evidence, LEAST_EVIDENCE) for pair in pairs)
+            gain += here - there
     return gain > 0
 
 
