@@ -176,7 +176,8 @@ def lone_extremes(plane: np.ndarray, above: float, below: float) -> tuple[np.nda
 
 
 def _sorted_sample(plane: np.ndarray, known: np.ndarray) -> np.ndarray:
-    return np.sort(thinned(plane) if known.all() else thinned(plane)[thinned(known)])
+    sample = thinned(plane) if known.all() else thinned(plane)[thinned(known)]
+    return np.sort(sample.astype(np.float32))  # on most processors, narrow integers sort eight times slower
 
 
 def _surroundings(plane: np.ndarray, rows: np.ndarray, columns: np.ndarray, reach: int) -> np.ndarray:
