@@ -161,3 +161,35 @@ def test_a_bare_ground_does_not_pass_for_a_specimen(seed):
 @pytest.mark.parametrize("seed", [49040, 50101])
 def test_a_specimen_that_is_unlike_the_others_states_a_larger_error(seed):
     assert tally(drawn(seed)).wrong == 0
+
+
+def portraits(seed, count=12):
+    """A head on a white ground nods, so its features slide within its outline. Also their middles."""
+    random, (y, x) = np.random.default_rng(seed), np.indices((200, 200)) - 100.0
+    features = np.array([(-18, -12), (18, -12), (0, 8), (-11, 26), (11, 26)])
+    features = (features[:, None] + random.normal(0, 4, (5, 3, 2))).reshape(-1, 2)
+    frames, middles = [], []
+    for _ in range(count):
+        nod = random.uniform(-5, 5, 2)
+        head = (np.hypot(x / 55, y / 72) < 1) | (y > 62 + np.abs(x) / 4)
+        face = scenes.spots(x.shape, (features + nod + 100)[:, ::-1], 2, random.uniform(0.5, 0.7, 15))
+        picture = np.where(head, 0.45 - 0.3 * face + 0.02 * scenes.texture(random, x.shape, 2), 0.9)
+        move = cv2.getRotationMatrix2D((100, 100), random.uniform(-6, 6), random.uniform(0.95, 1.05))
+        move[:, 2] += random.uniform(-6, 6, 2)
+        frames.append(
+            cv2.warpAffine(scenes.blurred(picture, 1), move, x.shape, None, 1, cv2.BORDER_REPLICATE)
+        )
+        middles.append([*move @ [*nod + 100, 1], 1])
+    return np.float32(random.normal(frames, 0.005)), np.array(middles)
+
+
+@SEEDS
+def test_portraits_are_aligned_by_their_features_and_not_their_outline(seed, tmp_path):
+    frames, middles = portraits(seed, 16)
+    pictures, model = np.uint8(255 * frames), tmp_path / "model"
+    first, later = write_frames(tmp_path / "a", pictures[:12]), write_frames(tmp_path / "b", pictures[12:])
+    tfmttp("align", first, "--out", tmp_path / "first", "--save-model", model)
+    tfmttp("align", later, "--out", tmp_path / "later", "--model", model)
+    matrices = [*matrices_of(tmp_path / "first"), *matrices_of(tmp_path / "later")]
+    landed = np.einsum("nij,nj->ni", matrices, middles)[:, :2]
+    assert np.linalg.norm(landed - landed.mean(axis=0), axis=1).mean() < 1.5  # by the outline, it is near 4

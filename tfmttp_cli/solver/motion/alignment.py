@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,7 +25,7 @@ from .methods import joint_fit, run_method
 from .model import MotionModel, Pose, group_name
 from .path import steadied
 from .prepare import Pyramid, centred, prepare
-from .probes import changes_gradually
+from .probes import GRADUAL, changes_gradually
 from .refinement import Refined, middle, refine
 from .sensor import Sensor
 from .steering import Steering, learn_steering
@@ -41,6 +42,9 @@ Progress = Callable[[int, int], None]
 _ONE_THING = 0.8  # a correlation. Photographs of one person's face reach 0.7.
 _EXPLAINED = 0.9  # digits reach 0.95. Faces stay under 0.8, and their slices would learn any pose instead.
 _UNSURE_SHARE = 0.005  # of a side. Several people's faces, taken for one surface, state 0.007 and more.
+_OUTLINED = 0.6  # the correlation of edges: press photographs stay under it, and studio portraits reach 0.65
+_PART_SHARE = 0.02  # of a side. In the portraits of one sitting, a part is left 0.025 to 0.06 off.
+_SURELY_GRADUAL = 0.9  # portraits that are sorted by expression reach 0.87
 _STEPS = 3  # that progress is told in, besides the levels
 # What specimens do not share is shape, so their parts disagree on their pose by about a grid pixel times that
 # share. Noise and occluders on one surface give about half as much.
@@ -82,12 +86,15 @@ def fit_motion(
 
     steering, steered, one_surface = learn_steering(some, context)
     may_congeal = moves and _is_joint(options)
-    fit = _fit_collection(some, given, steering.sensor, context) if may_congeal and not one_surface else None
+    as_collection = partial(_fit_collection, some, given, steering.sensor, context)
+    fit = as_collection() if may_congeal and not one_surface else None
     if fit is None:
         fit = _fit_surface(steered, given, unitary, steering, context, progress)
         # Specimens that are much alike, or already near their places, pass the probes too.
-        if may_congeal and one_surface and _is_poor(fit) and not _shows_one_thing(fit, steered, context):
-            fit = _fit_collection(some, given, steering.sensor, context) or fit
+        if may_congeal and one_surface and _is_poor(fit) and not _is_series(fit, steered, context):
+            fit = as_collection() or fit
+    if may_congeal and _may_hold_outline(fit, steered, context):
+        fit = as_collection(outlined=fit) or fit
 
     found = dict(zip(tried, fit.poses, strict=True))
     blank = (Pose.failed(guide.size, context.size, BLANK) for guide in guides)
@@ -100,17 +107,31 @@ def _is_joint(options: Options) -> bool:
 
 
 def _is_poor(fit: MotionFit) -> bool:
-    """Whether many frames failed, or the usual one is unsure."""
+    """Whether many frames failed or the usual one is unsure, and that is no near copy of the others."""
     stated = np.array([pose.uncertainty for pose in fit.poses if not pose.reason])
-    unsure = _UNSURE_SHARE * math.prod(fit.model.size) ** 0.5
-    return len(stated) < (1 - MANY_FAILED) * len(fit.poses) or median(stated) > unsure
+    unsure = median(stated) > _UNSURE_SHARE * math.prod(fit.model.size) ** 0.5
+    failing = len(stated) < (1 - MANY_FAILED) * len(fit.poses)
+    return (unsure or failing) and fit.model.usual_match.correlation <= _ONE_THING
 
 
-def _shows_one_thing(fit: MotionFit, guides: Sequence[Guide], context: Context) -> bool:
-    """The usual frame is all but a mix of the others, or it changes step by step, as an embryo does."""
+def _may_hold_outline(fit: MotionFit, guides: Sequence[Guide], context: Context) -> bool:
+    """On a plain ground, the outline of a head outvotes its face. Digits are flat, and are all outline."""
+    if collection := fit.model.collection:
+        qualities = [pose.quality for pose in fit.poses if not pose.reason]
+        return collection.correlation > _OUTLINED and bool(np.mean(qualities) <= _EXPLAINED)
+    in_parts = fit.bending_left > _PART_SHARE * math.prod(context.size) ** 0.5
+    return (
+        in_parts
+        and PARAMETERS[fit.model.transform] > 2
+        and not _is_series(fit, guides, context, _SURELY_GRADUAL)
+    )
+
+
+def _is_series(fit: MotionFit, guides: Sequence[Guide], context: Context, share: float = GRADUAL) -> bool:
+    """Whether the frames change step by step, as an embryo does."""
     good = [at for at, pose in enumerate(fit.poses) if not pose.reason]
-    return fit.model.usual_match.correlation > _ONE_THING or changes_gradually(
-        [guides[at] for at in good], np.array([fit.poses[at].matrix for at in good]), context
+    return changes_gradually(
+        [guides[at] for at in good], np.array([fit.poses[at].matrix for at in good]), context, share
     )
 
 
@@ -202,10 +223,9 @@ def _judged(
     stated = doubt.whole
     if found.evidence is not None:
         stated = near_threshold(stated, found.evidence[good], refined.dof, reach)
-    doubt = replace(doubt, whole=stated)
-    if _is_joint(options):  # a frame that the search had misplaced has no fault for that
+    reasons = faults(matrices, replace(doubt, whole=stated), median(stated), size, reach, median(doubt.own))
+    if _is_joint(options):  # it is no fault of a frame that an earlier fit had misplaced it
         stated = np.hypot(stated, unsettled(found.poses[good], refined.poses, size, reach))
-    reasons = faults(matrices, doubt, median(stated), size, reach, median(doubt.own))
     if found.disputed is not None:
         stated = np.hypot(stated, found.disputed[good])
     for at, (index, reason) in enumerate(zip(good, reasons, strict=True)):
@@ -218,16 +238,26 @@ def _judged(
 
 
 def _fit_collection(
-    guides: Sequence[Guide], starts: Sequence[np.ndarray | None], sensor: Sensor, context: Context
+    guides: Sequence[Guide],
+    starts: Sequence[np.ndarray | None],
+    sensor: Sensor,
+    context: Context,
+    outlined: MotionFit | None = None,
 ) -> MotionFit | None:
-    """Of pictures of one kind of thing: congeal, and refine jointly. None if they are no such batch."""
+    """Of pictures of one kind of thing: congeal, and refine jointly.
+
+    None if they are no such batch. After a fit that may have held their outline, only corners steer, and it
+    is None unless those then agree clearly better.
+    """
     size, options = context.size, context.options
     steering = Steering(sensor=sensor.outer())
     guides = list(map(steering.applied, guides))
     given = [None if start is None else np.linalg.inv(start) for start in starts]
-    if (congealed := congeal(guides, given, context)) is None:
+    if (congealed := congeal(guides, given, context, corners=outlined is not None)) is None:
         return None
     collection, placed = congealed
+    if outlined and not collection.outdoes(guides, np.linalg.inv([pose.matrix for pose in outlined.poses])):
+        return None
     good = np.flatnonzero(placed.members | (not options.verdicts)).tolist()
     placed = placed.only(good)
     views = [collection.rectified(guides[at], pose) for at, pose in zip(good, placed.poses, strict=True)]
@@ -235,9 +265,9 @@ def _fit_collection(
     frames = prepare(views, 1, 0, context)
     refined = refine(frames, np.tile(np.eye(3), (len(good), 1, 1)), collection.dof, context)
     least = max(_LEAST_DISAGREEMENT, _SHAPE * (1 - collection.correlation))
-    if median(refined.uncertainty.own) < least * views[0].shrink:
+    if not outlined and median(refined.uncertainty.own) < least * views[0].shrink:
         return None
-    if collection.is_plain and refined.qualities.mean() > _EXPLAINED:
+    if collection.steers_everywhere and refined.qualities.mean() > _EXPLAINED:
         # Slices can hold an odd frame that one mean misplaces, but only from where it came.
         again = refine(frames, np.linalg.solve(placed.poses, placed.starts), collection.dof, context)
         refined = max(refined, again, key=lambda each: each.qualities.mean())

@@ -37,8 +37,9 @@ _STOP = Stop(6, 0.05)
 # Correlations with the mean. Unrelated pictures reach 0.1 to 0.2, press photographs 0.3 to 0.6, digits 0.75.
 _CHANCE, _LEAST_USUAL, _PLAIN = 0.2, 0.28, 0.68
 # What a richer group removes. Turns and zooms: 0.003 from noise, and over 0.03 from faces that were already
-# aligned. A stretch: under 0.04 from faces, and over 0.2 from digits.
-_LEAST_GAIN, _STRETCH_GAIN = 0.012, 0.07
+# aligned. A stretch: under 0.04 from faces, and over 0.2 from digits. Following corners and not the
+# outline: 0.05 to 0.4 from portraits, and under 0.05 from one surface.
+_LEAST_GAIN, _CLEAR_GAIN = 0.012, 0.07
 _WELL_SHARED = 0.3
 _CLEAR_LEAD = 1.2  # what strangers reach
 # The usual frame's likeness is 1.3. One stranger in 100 passes this bar, and one real face in 200 fails.
@@ -76,11 +77,22 @@ class Collection:
     """The same, whatever the edges' signs."""
     lead: float
     """Of that frame's pose over any other."""
+    corners: bool
+    """Only corners steer. The outline of a head slides as it turns, while eyes and lips stay on it."""
 
     @property
     def is_plain(self) -> bool:
-        """The pictures show little but the thing, so a few slices explain them, and every place may steer."""
+        """The pictures show little but the thing."""
         return self.correlation > _PLAIN
+
+    @property
+    def steers_everywhere(self) -> bool:
+        return self.is_plain and not self.corners
+
+    def outdoes(self, guides: Sequence[Guide], poses: np.ndarray) -> bool:
+        """Whether its frames agree clearly better than they do in these `poses`."""
+        other = MeanEdges.of(_Frames(guides, self.size, poses, poses, self.corners).edges(_FINE))
+        return _gain(other, self.fine) > _CLEAR_GAIN
 
     def judged(self, frames: _Frames, edges: Edges, leads: np.ndarray, included: bool) -> Placed:
         """A stranger matches weakly, and as well in another pose. A plain ground gives it no such luck."""
@@ -98,7 +110,7 @@ class Collection:
     def place(self, guides: Sequence[Guide]) -> Placed:
         """Frames that had no part in it."""
         starts = np.array([_start(guide, self.size, self.dof) for guide in guides])
-        frames = _Frames(guides, self.size, starts, starts).searched(self.coarse, self.dof)
+        frames = _Frames(guides, self.size, starts, starts, self.corners).searched(self.coarse, self.dof)
         for level, template in ((_COARSE, self.coarse), (_FINE, self.fine)):
             frames, edges = frames.descended(level, min(self.dof, 6), template, self.spread)
         return self.judged(frames, edges, leads(edges, self.fine, self.dof, False), included=False)
@@ -112,15 +124,17 @@ class Collection:
         return replace(guide, grey=grey, trust=None, weight=trust, shrink=shrink, size=self.size)
 
     def weights(self, grid: Grid) -> np.ndarray:
-        if self.is_plain:
+        if self.steers_everywhere:
             return np.ones(grid.shape, np.float32)
         to_edges = np.linalg.solve(_grid(self.size, _FINE)[0], grid.to_model)
+        if self.corners:
+            return sample(self.fine.strength, to_edges, grid.size, border=cv2.BORDER_REPLICATE)
         shared = sample(self.fine.shared, to_edges, grid.size, border=cv2.BORDER_REPLICATE)
         return np.minimum(shared / min(_WELL_SHARED, float(shared.max())), 1)
 
     def finished(self, poses: np.ndarray, changes: np.ndarray) -> np.ndarray:
         """The matrices after the joint step's `changes`. On photographs, it and the edges err as much."""
-        if not self.is_plain:
+        if not self.steers_everywhere:
             changes = nearest((np.eye(3) + changes) / 2, self.dof, self.size)
         return np.linalg.inv(poses @ changes)
 
@@ -141,6 +155,7 @@ class Collection:
         return arrays | {
             "spread": self.spread,
             "likeness": np.array([self.correlation, self.unsigned, self.lead]),
+            "corners": np.array([self.corners]),
         }
 
     @classmethod
@@ -148,14 +163,16 @@ class Collection:
         coarse, fine = (
             MeanEdges(*(arrays[f"{level}_{name}"] for name in _PARTS)) for level in ("coarse", "fine")
         )
-        return cls(size, dof, coarse, fine, arrays["spread"], *arrays["likeness"].tolist())
+        correlation, unsigned, lead = arrays["likeness"].tolist()
+        corners = bool(arrays.get("corners", [False])[0])
+        return cls(size, dof, coarse, fine, arrays["spread"], correlation, unsigned, lead, corners)
 
 
 _PARTS = "mean", "variance", "shared"
 
 
 def congeal(
-    guides: Sequence[Guide], given: Sequence[np.ndarray | None], context: Context
+    guides: Sequence[Guide], given: Sequence[np.ndarray | None], context: Context, corners: bool
 ) -> tuple[Collection, Placed] | None:
     """`given` holds a pose, or None, for each frame.
 
@@ -171,7 +188,7 @@ def congeal(
             for guide, pose in zip(guides, given, strict=True)
         ]
     )
-    frames = _Frames(guides, size, starts, starts)
+    frames = _Frames(guides, size, starts, starts, corners)
     for level in (_ROUGH, _ROUGH, _COARSE):
         frames, edges = frames.descended(level, dof)
     if len(guides) > _FEW_FRAMES:
@@ -185,9 +202,9 @@ def congeal(
     shifted = replace(frames, poses=frames.starts @ nearest(frames.moves, 2, size))
     if dof > 2 and _gain(MeanEdges.of(shifted.edges(_COARSE)), coarse) < _LEAST_GAIN:
         return None
-    if (told or 6) >= 6:
+    if (told or (4 if corners else 6)) >= 6:  # a stretch would change whose face it is
         stretched, edges = frames.descended(_COARSE, 6)
-        if told or _gain(coarse, MeanEdges.of(edges)) > _STRETCH_GAIN:
+        if told or _gain(coarse, MeanEdges.of(edges)) > _CLEAR_GAIN:
             (frames, edges), dof = stretched.descended(_COARSE, 6), 6
             coarse = MeanEdges.of(edges)
     frames, edges = frames.descended(_FINE, dof)
@@ -197,7 +214,9 @@ def congeal(
         return None
     spread = spread_of(departures(frames.moves, size))
     ahead = leads(edges, fine, dof, included=True)
-    collection = Collection(size, told or dof, coarse, fine, spread, correlation, unsigned, median(ahead))
+    collection = Collection(
+        size, told or dof, coarse, fine, spread, correlation, unsigned, median(ahead), corners
+    )
     if collection.lead < _CLEAR_LEAD and not collection.is_plain:  # its usual frame is as a stranger would be
         return None
     return collection, collection.judged(frames, edges, ahead, included=True)
@@ -215,6 +234,7 @@ class _Frames:
     size: Size
     starts: np.ndarray
     poses: np.ndarray
+    corners: bool
 
     @property
     def moves(self) -> np.ndarray:
@@ -223,7 +243,9 @@ class _Frames:
     def edges(self, level: _Level) -> Edges:
         to_model, size = _grid(self.size, level)
         pairs = zip(self.guides, self.poses, strict=True)
-        return Edges.of([_view(guide, pose @ to_model, size) for guide, pose in pairs], level.sigma)
+        return Edges.of(
+            [_view(guide, pose @ to_model, size) for guide, pose in pairs], level.sigma, self.corners
+        )
 
     def descended(
         self, level: _Level, dof: int, template: MeanEdges | None = None, spread: np.ndarray | None = None
@@ -241,7 +263,7 @@ class _Frames:
         template, found = MeanEdges.of(edges), []
         for at, others in enumerate(template.of_others(edges, included=True)):
             one = slice(at, at + 1)
-            frame = _Frames(self.guides[one], self.size, self.starts[one], self.poses[one])
+            frame = replace(self, guides=self.guides[one], starts=self.starts[one], poses=self.poses[one])
             own = Edges(edges.planes[one], edges.trust[one])
             found.append(frame.searched(replace(template, mean=others), dof, own))
         starts, poses = np.concatenate([(each.starts, each.poses) for each in found], axis=1)
@@ -262,9 +284,8 @@ class _Frames:
         for origins, which in ((self.starts, np.arange(len(poses))), (cropped, np.flatnonzero(other))):
             if not len(which):
                 continue
-            some = _Frames(
-                [self.guides[at] for at in which.tolist()], self.size, origins[which], origins[which]
-            )
+            guides = [self.guides[at] for at in which.tolist()]
+            some = replace(self, guides=guides, starts=origins[which], poses=origins[which])
             found, heights = search(some.edges(_COARSE), template, dof)
             higher = heights > best[which]
             at = which[higher]

@@ -19,6 +19,7 @@ _FADE = 9  # pixels across which trust returns beside a border or a hole
 _VARIANCE_POOL, _PLACE_POOL = 3, 6
 _HALF_WEIGHT = 0.4  # of the best place's agreement. Without a ceiling, the one best place takes over.
 _VARIANCE_FLOOR = 3  # times the mean
+_CORNER = 0.055  # of a side: about the radius of an eye
 UNSIGNED = slice(2, 4)
 """The planes that ignore which side of an edge is the brighter."""
 
@@ -43,10 +44,10 @@ class Edges:
     """(frames, height, width)."""
 
     @classmethod
-    def of(cls, views: Sequence[tuple[np.ndarray, np.ndarray]], sigma: float) -> Edges:
-        """Of pictures and their trust. Edges are pooled over `sigma` pixels."""
+    def of(cls, views: Sequence[tuple[np.ndarray, np.ndarray]], sigma: float, corners: bool) -> Edges:
+        """Of pictures and their trust, pooled over `sigma` pixels. With `corners`, lone edges fade."""
         faded = [2 * cv2.blur(seen, (_FADE, _FADE), borderType=cv2.BORDER_CONSTANT) - 1 for _, seen in views]
-        return cls(np.array([_planes(grey, sigma) for grey, _ in views]), np.clip(faded, 0, 1))
+        return cls(np.array([_planes(grey, sigma, corners) for grey, _ in views]), np.clip(faded, 0, 1))
 
     @property
     def size(self) -> Size:
@@ -61,9 +62,10 @@ class Edges:
         return result
 
 
-def _planes(grey: np.ndarray, sigma: float) -> np.ndarray:
+def _planes(grey: np.ndarray, sigma: float, corners: bool) -> np.ndarray:
     """The pair in 2θ ignores which side of an edge is the brighter. Contrast is levelled, place by place."""
     across, down = gradients(blurred(grey, 0.7))
+    gains = _cornerness(across, down)[..., None] if corners else 1
     length = np.hypot(across, down) + np.float32(1e-9)
     cosine, sine, strength = across / length, down / length, length ** np.float32(0.6)
     across, down = strength * cosine, strength * sine
@@ -72,7 +74,15 @@ def _planes(grey: np.ndarray, sigma: float) -> np.ndarray:
     energy = blurred(squares(planes), 2 * sigma)
     floor = 0.05 * median(thinned(energy)) + 1e-3 * energy.mean() + 1e-12
     planes /= np.sqrt(energy + np.float32(floor))[..., None]
-    return planes - blurred(planes, 3 * sigma)
+    return (planes - blurred(planes, 3 * sigma)) * gains
+
+
+def _cornerness(across: np.ndarray, down: np.ndarray) -> np.ndarray:
+    """From 1 where edges run in several directions, to near 0 along a lone one, by the structure tensor."""
+    tensor = blurred(cv2.merge([across * across, across * down, down * down]), _CORNER * across.size**0.5)
+    xx, xy, yy = cv2.split(tensor)
+    coherence = cv2.magnitude(xx - yy, 2 * xy) / (xx + yy + np.float32(1e-9))
+    return np.clip(2 * (1 - coherence), 0.05, 1)
 
 
 def turned(planes: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -113,6 +123,12 @@ class MeanEdges:
     @cached_property
     def precision(self) -> np.ndarray:
         return 1 / (self.variance + _VARIANCE_FLOOR * self.variance.mean())
+
+    @cached_property
+    def strength(self) -> np.ndarray:
+        """The energy of the mean, up to 1 in its boldest twentieth."""
+        energy = blurred(squares(self.mean), 2)
+        return np.minimum(energy / (np.sort(energy, axis=None)[-1 - energy.size // 20] + 1e-20), 1)
 
     def unshared(self, places: np.ndarray) -> float:
         """The share of the edges' energy in which the frames differ."""

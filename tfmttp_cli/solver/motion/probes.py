@@ -18,7 +18,8 @@ from .prepare import centred
 Pairs = Sequence[tuple[int, int]]
 
 _PAIRS = 8
-_LAG, _GRADUAL = 3, 0.8  # series have over 0.95, and photographs sorted by person under 0.65
+_LAG = 3
+GRADUAL = 0.8  # most series have over 0.95, and photographs sorted by person under 0.65
 
 
 def neighbours(count: int) -> Pairs:
@@ -42,8 +43,10 @@ def detail_of(guide: Guide, context: Context) -> Detail:
     return Detail(build_layers(guide, min(first + 2, levels), smoothing=True, detail=True, first=first))
 
 
-def changes_gradually(guides: Sequence[Guide], matrices: np.ndarray, context: Context) -> bool:
-    """A sign test: whether nearly every frame is more like its neighbour than like one further on."""
+def changes_gradually(
+    guides: Sequence[Guide], matrices: np.ndarray, context: Context, share: float = GRADUAL
+) -> bool:
+    """A sign test: whether this `share` of the frames are more like a neighbour than one further on."""
     details = [detail_of(guide, context) for guide in guides]
 
     def likeness(lag: int) -> np.ndarray:
@@ -55,7 +58,7 @@ def changes_gradually(guides: Sequence[Guide], matrices: np.ndarray, context: Co
     if len(guides) <= _LAG:
         return False
     near, far = likeness(1), likeness(_LAG)
-    return bool(np.mean([near[: len(far)] > far, near[-len(far) :] > far]) > _GRADUAL)
+    return bool(np.mean([near[: len(far)] > far, near[-len(far) :] > far]) > share)
 
 
 @dataclass(frozen=True)
