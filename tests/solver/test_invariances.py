@@ -173,3 +173,14 @@ def test_frames_that_match_only_by_the_streaks_they_share_are_not_ok(seed):
 @pytest.mark.parametrize("seed", [20169, 20243, 21060])
 def test_a_pose_on_which_two_fits_disagree_does_not_pass_as_sure(seed):
     assert not tally(drawn(seed)).wrong
+
+
+@SEEDS
+def test_a_dim_foreground_that_slides_is_told(seed, tmp_path):
+    random = np.random.default_rng(seed)
+    scene = 128 + 30 * scenes.texture(random, (144, 144), 1.5)
+    frames, dim = np.tile(scene, (12, 1, 1)), 128 + 3.5 * scenes.texture(random, (80, 80), 1.5)
+    for frame, offset in zip(frames, [0, 3, 6, 3] * 3, strict=True):
+        frame[60:130, 20:90] = dim[offset : offset + 70, :70]
+    folder = write_frames(tmp_path / "in", np.uint8(random.normal(frames, 0.5).clip(0, 255)))
+    assert "are left 6." in tfmttp("align", folder, "--out", tmp_path / "out", "--outputs", "none").stderr

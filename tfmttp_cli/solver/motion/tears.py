@@ -19,7 +19,7 @@ _MATCHED = 0.6  # a strip's correlation
 _PATCH_MATCHED = 0.7  # under another light, patches of a relief reach 0.5 by chance
 _LEAST_PART = 0.1  # of the frame
 _FRAMES, _PATCH, _REACH, _LEAST_PATCHES = 8, 15, 8, 6
-_DETAILED = 0.3  # of the energy that levelling leaves in a textured place
+_DETAILED = 0.12  # of the energy that levelling leaves in a textured place. A dark foreground has little.
 
 
 def tears(layers: Sequence[Layer], poses: np.ndarray, shares: np.ndarray, model: Subspace) -> np.ndarray:
