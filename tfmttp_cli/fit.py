@@ -149,7 +149,7 @@ class Flaws:
     noise_kept: float = 0.0
     """The share of the grain that is left, if the frames are grainy."""
     texture: float = 0.0
-    """The share of the frames' contrast that went as noise, if it was too uneven to be only that."""
+    """The share of the frames' contrast that went as noise, if that may have been more than noise."""
 
 
 @dataclass(frozen=True)
@@ -227,8 +227,8 @@ class SplitFacts:
             ),
             (
                 flaws.texture > _TEXTURE,
-                "The grain that denoised has lost is uneven from place to place, so part of it may be real "
-                f"texture that the frames do not share. To keep more, set --rho to half {dial}.",
+                "Part of the grain that denoised has lost may be real texture that the frames do not share. "
+                f"To keep more, set --rho to half {dial}.",
             ),
         ]
         return [text for found, text in checks if found]

@@ -64,3 +64,12 @@ def test_one_who_stands_through_most_frames_stays_or_else_is_told_of(seed):
     frames = np.float32(random.normal(frames, 1))
     assert np.abs(split(frames).denoised - frames)[0].max() < 10
     assert "what its frames do not" in split(frames, errors="objects").split.warning()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_even_grain_of_sections_that_share_little_is_told_too(seed):
+    random = np.random.default_rng(seed)
+    frames = [
+        scenes.texture(random, (96, 96), 4) + 0.4 * scenes.texture(random, (96, 96), 0.5) for _ in range(12)
+    ]
+    assert "real texture" in split(100 + 20 * np.array(frames)).split.warning()

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...fit import Flaws
 from ..geometry.pyramid import tall
-from ..statistics import second_differences, thinned
+from ..statistics import median, second_differences, thinned
 from .stacks import pooled
 
 _MOST_PIXELS = 30_000  # of a frame; they are taken in bands of rows
@@ -20,6 +20,7 @@ _SIGMAS = 3  # of the grain: white noise, averaged over a square, has a fifth of
 _VISIBLE = 0.01  # of the picture's contrast
 _GRAINY = 0.02  # of the range of the values: noise from which a picture looks grainy
 _BOLD = 0.1  # likewise, for a thing that catches the eye
+_ALIKE = 0.6  # a correlation: serial sections have 0.4, and noisy movies 0.9 once they are denoised
 _AROUND = np.ones((_SQUARE, _SQUARE), np.uint8)
 _RUNS, _RUN = 3, 4
 _EXCERPT_PIXELS, _EXCERPT_WIDTH = 24_000, 256
@@ -141,15 +142,27 @@ def find_flaws(
     before, after = (np.ascontiguousarray(each.swapaxes(0, 1), np.float32) for each in (aligned, denoised))
     found = [_flaws_of(one, other, errors, whole) for one, other in zip(before, after, strict=True)]
     worst = Flaws(*(max(figures, key=abs) for figures in zip(*found, strict=True)))
-    return worst if is_even else replace(worst, texture=_removed(before, after, whole & ~errors))
+    clear = whole & ~errors
+    kept, pictures = _centred(after, clear), _centred(before, clear)
+    removed, left, contrast = (
+        _rms(each, np.broadcast_to(clear, each.shape)) for each in (before - after, kept, pictures)
+    )
+    # Noise is measured on what the frames do not share. If their bold parts differ, so may their texture.
+    unlike = left > removed and _likeness(kept) < _ALIKE
+    return worst if is_even and not unlike else replace(worst, texture=removed / (contrast or 1))
 
 
-def _removed(aligned: np.ndarray, denoised: np.ndarray, clear: np.ndarray) -> float:
-    """The RMS of the residual, over that of the frames about their own means."""
+def _centred(frames: np.ndarray, clear: np.ndarray) -> np.ndarray:
+    """Each about its own mean, and 0 where it is not `clear`."""
     weights = clear / np.maximum(clear.sum(axis=(1, 2), keepdims=True), 1)
-    pictures = aligned - (aligned * weights).sum(axis=(2, 3), keepdims=True)
-    clear = np.broadcast_to(clear, aligned.shape)
-    return _rms(aligned - denoised, clear) / (_rms(pictures, clear) or 1)
+    return (frames - (frames * weights).sum(axis=(2, 3), keepdims=True)) * clear
+
+
+def _likeness(frames: np.ndarray) -> float:
+    """Of (channels, frames, height, width): the usual frame's correlation with the next, or 1."""
+    cross = np.einsum("cnhw,cnhw->n", frames[:, 1:], frames[:, :-1])
+    norms = np.sqrt(np.einsum("cnhw,cnhw->n", frames, frames))
+    return median(np.abs(cross) / (norms[1:] * norms[:-1] + 1e-300)) if cross.size else 1.0
 
 
 def _flaws_of(
