@@ -14,7 +14,7 @@ from tfmttp_cli import Options, align
 from tfmttp_cli.solver.geometry.groups import scaling, translation
 from tfmttp_cli.solver.guides import make_guide
 from tfmttp_cli.solver.motion import alignment
-from tfmttp_cli.solver.motion.collection import _gain
+from tfmttp_cli.solver.motion.collection import Collection, _gain
 from tfmttp_cli.solver.motion.edges import MeanEdges
 from tfmttp_cli.solver.motion.joint import Context
 from tfmttp_cli.solver.motion.probes import Probes, changes_gradually
@@ -193,3 +193,18 @@ def test_portraits_are_aligned_by_their_features_and_not_their_outline(seed, tmp
     matrices = [*matrices_of(tmp_path / "first"), *matrices_of(tmp_path / "later")]
     landed = np.einsum("nij,nj->ni", matrices, middles)[:, :2]
     assert np.linalg.norm(landed - landed.mean(axis=0), axis=1).mean() < 1.5  # by the outline, it is near 4
+
+
+@SEEDS
+def test_silhouettes_that_stretch_are_aligned_by_their_outline(seed, monkeypatch):
+    """Even if slices do not explain them, and their tips could agree better, as with real leaves."""
+    monkeypatch.setattr(alignment, "_EXPLAINED", 1)
+    monkeypatch.setattr(Collection, "outdoes", lambda *_: True)
+    random, angles = np.random.default_rng(seed), np.linspace(0, 2 * np.pi, 200)
+    frames = np.zeros((16, 128, 128), np.uint8)
+    for frame in frames:
+        lobes = sum(0.04 * np.cos(k * angles + random.normal(0, 1)) for k in (7, 11))
+        outline = (1 + 0.2 * np.cos(3 * angles) + lobes) * np.array([np.cos(angles), np.sin(angles)])
+        points = 36 * (np.eye(2) + random.normal(0, 0.07, (2, 2))) @ outline + random.normal(64, 2, (2, 1))
+        cv2.fillPoly(frame, [np.int32(points.T)], 255)
+    assert align(frames, outputs=()).transform == "affine"

@@ -115,10 +115,14 @@ def _is_poor(fit: MotionFit) -> bool:
 
 
 def _may_hold_outline(fit: MotionFit, guides: Sequence[Guide], context: Context) -> bool:
-    """On a plain ground, the outline of a head outvotes its face. Digits are flat, and are all outline."""
+    """On a plain ground, the outline of a head outvotes its face.
+
+    Digits and leaves are flat, and are all outline. Slices explain them, or they prove to stretch.
+    """
     if collection := fit.model.collection:
         qualities = [pose.quality for pose in fit.poses if not pose.reason]
-        return collection.correlation > _OUTLINED and bool(np.mean(qualities) <= _EXPLAINED)
+        flat = np.mean(qualities) > _EXPLAINED or (collection.dof > 4 and context.options.transform == "auto")
+        return collection.correlation > _OUTLINED and not flat
     in_parts = fit.bending_left > _PART_SHARE * math.prod(context.size) ** 0.5
     return (
         in_parts
