@@ -198,6 +198,7 @@ def test_portraits_are_aligned_by_their_features_and_not_their_outline(seed, tmp
 @SEEDS
 def test_silhouettes_that_stretch_are_aligned_by_their_outline(seed, monkeypatch):
     """Even if slices do not explain them, and their tips could agree better, as with real leaves."""
+    monkeypatch.setattr(Probes, "is_one_surface", False)
     monkeypatch.setattr(alignment, "_EXPLAINED", 1)
     monkeypatch.setattr(Collection, "outdoes", lambda *_: True)
     random, angles = np.random.default_rng(seed), np.linspace(0, 2 * np.pi, 200)
@@ -208,3 +209,8 @@ def test_silhouettes_that_stretch_are_aligned_by_their_outline(seed, monkeypatch
         points = 36 * (np.eye(2) + random.normal(0, 0.07, (2, 2))) @ outline + random.normal(64, 2, (2, 1))
         cv2.fillPoly(frame, [np.int32(points.T)], 255)
     assert align(frames, outputs=()).transform == "affine"
+
+
+@pytest.mark.parametrize("seed", [60093, 60181, 60283])
+def test_a_relief_under_a_moving_light_or_an_eclipse_is_no_portrait(seed):
+    assert not tally(drawn(seed)).wrong

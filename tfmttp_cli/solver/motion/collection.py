@@ -40,6 +40,8 @@ _CHANCE, _LEAST_USUAL, _PLAIN = 0.2, 0.28, 0.68
 # aligned. A stretch: under 0.04 from faces, and over 0.2 from digits. Following corners and not the
 # outline: 0.05 to 0.4 from portraits, and under 0.05 from one surface.
 _LEAST_GAIN, _CLEAR_GAIN = 0.012, 0.07
+_SAME_CORNERS = 0.55  # an unsigned correlation: reliefs stay under 0.45, and portraits reach 0.64
+_CORNERS_LEAD = 2.4  # an eclipse has 1.8, and portraits 3 and more
 _WELL_SHARED = 0.3
 _CLEAR_LEAD = 1.2  # what strangers reach
 # The usual frame's likeness is 1.3. One stranger in 100 passes this bar, and one real face in 200 fails.
@@ -90,7 +92,12 @@ class Collection:
         return self.is_plain and not self.corners
 
     def outdoes(self, guides: Sequence[Guide], poses: np.ndarray) -> bool:
-        """Whether its frames agree clearly better than they do in these `poses`."""
+        """Whether its frames agree well whatever the edges' signs, and clearly better than in these `poses`.
+
+        Under a moving light, the signed edges of a relief agree best half a bump off. A disc has no corners.
+        """
+        if self.unsigned < _SAME_CORNERS or self.lead < _CORNERS_LEAD:
+            return False
         other = MeanEdges.of(_Frames(guides, self.size, poses, poses, self.corners).edges(_FINE))
         return _gain(other, self.fine) > _CLEAR_GAIN
 
