@@ -60,7 +60,7 @@ def summary(tallies):
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gauntlet", description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=48_000, help="seeds under 48000 are for tuning")
+    parser.add_argument("--first-seed", type=int, default=70_000, help="seeds under 70000 are for tuning")
     parser.add_argument("--batches", type=int, default=300)
     asked = parser.parse_args()
     tallies = []

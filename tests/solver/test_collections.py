@@ -164,14 +164,15 @@ def test_a_specimen_that_is_unlike_the_others_states_a_larger_error(seed):
 
 
 def portraits(seed, count=12):
-    """A head on a white ground nods, so its features slide within its outline. Also their middles."""
+    """A head on a white ground nods, so its outline changes and its features slide. Also their middles."""
     random, (y, x) = np.random.default_rng(seed), np.indices((200, 200)) - 100.0
     features = np.array([(-18, -12), (18, -12), (0, 8), (-11, 26), (11, 26)])
     features = (features[:, None] + random.normal(0, 4, (5, 3, 2))).reshape(-1, 2)
     frames, middles = [], []
     for _ in range(count):
         nod = random.uniform(-5, 5, 2)
-        head = (np.hypot(x / 55, y / 72) < 1) | (y > 62 + np.abs(x) / 4)
+        rim = 1 + sum(0.015 * np.cos(k * np.arctan2(y, x) + random.uniform(0, 7)) for k in (3, 4))
+        head = (np.hypot(x / 55, y / 72) < rim) | (y > 62 + np.abs(x) / 4)
         face = scenes.spots(x.shape, (features + nod + 100)[:, ::-1], 2, random.uniform(0.5, 0.7, 15))
         picture = np.where(head, 0.45 - 0.3 * face + 0.02 * scenes.texture(random, x.shape, 2), 0.9)
         move = cv2.getRotationMatrix2D((100, 100), random.uniform(-6, 6), random.uniform(0.95, 1.05))

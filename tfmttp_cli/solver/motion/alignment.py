@@ -44,6 +44,7 @@ _EXPLAINED = 0.9  # digits reach 0.95. Faces stay under 0.8, and their slices wo
 _UNSURE_SHARE = 0.005  # of a side. Several people's faces, taken for one surface, state 0.007 and more.
 _OUTLINED = 0.6  # the correlation of edges: press photographs stay under it, and studio portraits reach 0.65
 _PART_SHARE = 0.02  # of a side. In the portraits of one sitting, a part is left 0.025 to 0.06 off.
+_RIGID_SHARE = 0.0008  # of a side. Those state 0.0009 and more, and a rigid scene behind occluders 0.0005.
 _SURELY_GRADUAL = 0.9  # portraits that are sorted by expression reach 0.87
 _STEPS = 3  # that progress is told in, besides the levels
 # What specimens do not share is shape, so their parts disagree on their pose by about a grid pixel times that
@@ -123,7 +124,9 @@ def _may_hold_outline(fit: MotionFit, guides: Sequence[Guide], context: Context)
         qualities = [pose.quality for pose in fit.poses if not pose.reason]
         flat = np.mean(qualities) > _EXPLAINED or (collection.dof > 4 and context.options.transform == "auto")
         return collection.correlation > _OUTLINED and not flat
-    in_parts = fit.bending_left > _PART_SHARE * math.prod(context.size) ** 0.5
+    side = math.prod(context.size) ** 0.5
+    stated = median(np.array([pose.uncertainty for pose in fit.poses if not pose.reason]))
+    in_parts = fit.bending_left > _PART_SHARE * side and stated > _RIGID_SHARE * side
     return (
         in_parts
         and PARAMETERS[fit.model.transform] > 2
