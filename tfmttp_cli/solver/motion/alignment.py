@@ -62,6 +62,8 @@ class MotionFit:
     """Distant frames have nothing in common, so no one model can hold a long batch."""
     bending_left: float
     """In pixels; 0 unless the frames clearly bend."""
+    evolving: bool = False
+    """Near neighbours are clearly the most alike."""
 
 
 def fit_motion(
@@ -127,11 +129,8 @@ def _may_hold_outline(fit: MotionFit, guides: Sequence[Guide], context: Context)
     side = math.prod(context.size) ** 0.5
     stated = median(np.array([pose.uncertainty for pose in fit.poses if not pose.reason]))
     in_parts = fit.bending_left > _PART_SHARE * side and stated > _RIGID_SHARE * side
-    return (
-        in_parts
-        and PARAMETERS[fit.model.transform] > 2
-        and not _is_series(fit, guides, context, _SURELY_GRADUAL)
-    )
+    turns = PARAMETERS[fit.model.transform] > 2
+    return in_parts and turns and not (fit.evolving or _is_series(fit, guides, context, _SURELY_GRADUAL))
 
 
 def _is_series(fit: MotionFit, guides: Sequence[Guide], context: Context, share: float = GRADUAL) -> bool:
@@ -205,7 +204,9 @@ def _fit_surface(
         quality=0.0 if context.evolving else quality,
     )
     history = refined.descent.history
-    return MotionFit(model, poses_found, history, fit, context.decorrelated, refined.bending_left)
+    return MotionFit(
+        model, poses_found, history, fit, context.decorrelated, refined.bending_left, context.evolving
+    )
 
 
 def _with_tears(refined: Refined, layers: Sequence[Layer], model: Subspace) -> Refined:
