@@ -45,7 +45,7 @@ _UNSURE_SHARE = 0.005  # of a side. Several people's faces, taken for one surfac
 _OUTLINED = 0.6  # the correlation of edges: press photographs stay under it, and studio portraits reach 0.65
 _PART_SHARE = 0.02  # of a side. In the portraits of one sitting, a part is left 0.025 to 0.06 off.
 _RIGID_SHARE = 0.0008  # of a side. Those state 0.0009 and more, and a rigid scene behind occluders 0.0005.
-_SURELY_GRADUAL = 0.9  # portraits that are sorted by expression reach 0.87
+_SURELY_GRADUAL = 0.9  # portraits that are sorted by expression reach 0.85
 _STEPS = 3  # that progress is told in, besides the levels
 # What specimens do not share is shape, so their parts disagree on their pose by about a grid pixel times that
 # share. Noise and occluders on one surface give about half as much.
@@ -64,6 +64,11 @@ class MotionFit:
     """In pixels; 0 unless the frames clearly bend."""
     evolving: bool = False
     """Near neighbours are clearly the most alike."""
+
+    @property
+    def stated(self) -> np.ndarray:
+        """The uncertainties of the frames that are ok."""
+        return np.array([pose.uncertainty for pose in self.poses if not pose.reason])
 
 
 def fit_motion(
@@ -111,9 +116,8 @@ def _is_joint(options: Options) -> bool:
 
 def _is_poor(fit: MotionFit) -> bool:
     """Whether many frames failed or the usual one is unsure, and that is no near copy of the others."""
-    stated = np.array([pose.uncertainty for pose in fit.poses if not pose.reason])
-    unsure = median(stated) > _UNSURE_SHARE * math.prod(fit.model.size) ** 0.5
-    failing = len(stated) < (1 - MANY_FAILED) * len(fit.poses)
+    unsure = median(fit.stated) > _UNSURE_SHARE * math.prod(fit.model.size) ** 0.5
+    failing = len(fit.stated) < (1 - MANY_FAILED) * len(fit.poses)
     return (unsure or failing) and fit.model.usual_match.correlation <= _ONE_THING
 
 
@@ -127,8 +131,7 @@ def _may_hold_outline(fit: MotionFit, guides: Sequence[Guide], context: Context)
         flat = np.mean(qualities) > _EXPLAINED or (collection.dof > 4 and context.options.transform == "auto")
         return collection.correlation > _OUTLINED and not flat
     side = math.prod(context.size) ** 0.5
-    stated = median(np.array([pose.uncertainty for pose in fit.poses if not pose.reason]))
-    in_parts = fit.bending_left > _PART_SHARE * side and stated > _RIGID_SHARE * side
+    in_parts = fit.bending_left > _PART_SHARE * side and median(fit.stated) > _RIGID_SHARE * side
     turns = PARAMETERS[fit.model.transform] > 2
     return in_parts and turns and not (fit.evolving or _is_series(fit, guides, context, _SURELY_GRADUAL))
 

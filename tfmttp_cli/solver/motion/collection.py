@@ -38,8 +38,8 @@ _STOP = Stop(6, 0.05)
 _CHANCE, _LEAST_USUAL, _PLAIN = 0.2, 0.28, 0.68
 # What a richer group removes. Turns and zooms: 0.003 from noise, and over 0.03 from faces that were already
 # aligned. A stretch: under 0.04 from faces, and over 0.2 from digits. Following corners and not the
-# outline: 0.05 to 0.4 from portraits, and under 0.05 from one surface.
-_LEAST_GAIN, _CLEAR_GAIN = 0.012, 0.07
+# outline: 0.05 to 0.4 from portraits. A relief can gain as much, so `outdoes` asks for more.
+_LEAST_GAIN, _RICHER_GAIN = 0.012, 0.07
 _SAME_CORNERS = 0.55  # an unsigned correlation: reliefs stay under 0.45, and portraits reach 0.64
 _CORNERS_LEAD = 2.4  # an eclipse has 1.8, and portraits 3 and more
 _WELL_SHARED = 0.3
@@ -99,7 +99,7 @@ class Collection:
         if self.unsigned < _SAME_CORNERS or self.lead < _CORNERS_LEAD:
             return False
         other = MeanEdges.of(_Frames(guides, self.size, poses, poses, self.corners).edges(_FINE))
-        return _gain(other, self.fine) > _CLEAR_GAIN
+        return _gain(other, self.fine) > _RICHER_GAIN
 
     def judged(self, frames: _Frames, edges: Edges, leads: np.ndarray, included: bool) -> Placed:
         """A stranger matches weakly, and as well in another pose. A plain ground gives it no such luck."""
@@ -211,7 +211,7 @@ def congeal(
         return None
     if (told or (4 if corners else 6)) >= 6:  # a stretch would change whose face it is
         stretched, edges = frames.descended(_COARSE, 6)
-        if told or _gain(coarse, MeanEdges.of(edges)) > _CLEAR_GAIN:
+        if told or _gain(coarse, MeanEdges.of(edges)) > _RICHER_GAIN:
             (frames, edges), dof = stretched.descended(_COARSE, 6), 6
             coarse = MeanEdges.of(edges)
     frames, edges = frames.descended(_FINE, dof)

@@ -241,13 +241,14 @@ def _reviewed(
     tied, reach, moved = context.evolving | np.isin(runs, runs[trusted]), _MOVED * frames[0].detail.step, []
     unheld = loose & ~tied  # its evidence came from its own group, so only the new match counts
     for index, match in _placed(frames, searched, poses, trusted, fit.dof, usual_match, context).items():
-        before = match if unheld[index] or not fit.members[index] else matches[index]
+        anew = unheld[index] or not fit.members[index]
         if fit.members[index] and not (
             match.holds and distance(match.pose, poses[index], context.size) > reach
         ):
             ambiguous = match.ambiguous and not tied[index]
-            matches[index] = confirmed[index] = replace(better(before, match), ambiguous=ambiguous)
-        elif before is match or match.evidence > before.evidence / 2:
+            best = match if anew else better(matches[index], match)
+            matches[index] = confirmed[index] = replace(best, ambiguous=ambiguous)
+        elif anew or match.evidence > matches[index].evidence / 2:
             matches[index], poses[index] = match, match.pose
             moved += [index] if usual_match.admits(match) else []
 

@@ -6,13 +6,14 @@ Frames are (n, channels, height, width), and `trust` is the share of each pixel 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from .courses import shrink_courses
 from .light import Light
 from .objects import Tolerance, find_objects
-from .stacks import pooled_energy, some_pixels
+from .stacks import pooled, pooled_energy, some_pixels
 
 _BRIGHT = 0.6  # of the ceiling
 _ROBUST = 3  # times the variance of a mean: what a robust fit of the light leaves, with a margin
@@ -26,6 +27,10 @@ class Sighting:
     objects: np.ndarray
     residual: np.ndarray
     """(n, height, width), in the background's units: the mean of the channels, and 0 where not seen."""
+
+    @cached_property
+    def energy(self) -> np.ndarray:
+        return pooled(np.square(self.residual))
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ def weigh_objects(
     It has three parts: objects that pass, objects that stay put, and change that is not sparse.
     """
     objects, seen, noise = sighting.objects, trust > 0.5, background.tolerance.noise
-    energy = pooled(np.square(sighting.residual))
+    energy = sighting.energy
     if len(objects) >= LEAST_FRAMES and objects.any():
         objects = objects & (energy > _APART * (masked_quantile(energy, seen, 0, _CALM) - noise))
     excess = _beyond_noise(energy, background)
@@ -150,7 +150,7 @@ def choose_errors(background: Background, energies: np.ndarray) -> str:
 def tally_change(sighting: Sighting, trust: np.ndarray, background: Background) -> np.ndarray:
     """(3, height, width): the energy of all change, the frames that see, and those that miss."""
     seen = trust > 0.9
-    change = _beyond_noise(pooled(np.square(sighting.residual)), background) * seen
+    change = _beyond_noise(sighting.energy, background) * seen
     return np.array([each.sum(axis=0, dtype=np.float32) for each in (change, seen, trust < 0.1)])
 
 
