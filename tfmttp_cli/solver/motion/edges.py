@@ -81,7 +81,7 @@ def _cornerness(across: np.ndarray, down: np.ndarray) -> np.ndarray:
     """From 1 where edges run in several directions, to near 0 along a lone one, by the structure tensor."""
     tensor = blurred(cv2.merge([across * across, across * down, down * down]), _CORNER * across.size**0.5)
     xx, xy, yy = cv2.split(tensor)
-    coherence = cv2.magnitude(xx - yy, 2 * xy) / (xx + yy + np.float32(1e-9))
+    coherence = np.hypot(xx - yy, 2 * xy) / (xx + yy + np.float32(1e-9))
     return np.clip(2 * (1 - coherence), 0.05, 1)
 
 
